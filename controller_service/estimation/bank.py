@@ -15,7 +15,6 @@ MEMBERS = 17
 MIN_NOISE_VARIANCE = 1e-8
 # A member whose log-weight falls below this is no longer updated, and its place is free.
 RETIRED = -16.0
-_RETIRED_WHEN_DORMANT = -4.0
 # No state is believed quieter than this share of the mean, or a change in it would look absurd.
 _MIN_NOISE_SHARE = 1e-3
 
@@ -40,7 +39,6 @@ class Bank(Workspace):
     outlier_at: Vector
     best: int
     samples: int
-    dormant: int
     holds_set_point: int
 
     # The sample at hand, and the previous one's error under the best member.
@@ -49,6 +47,7 @@ class Bank(Workspace):
     last_error: Vector
     noise_floor: Vector
     freedom: float
+    log_density: float
     # Per member: Cz, y − Θᵀz, the error's variance over the noise's, and Σ errorᵢ² / noiseᵢ.
     gain: Matrix
     error: Matrix
@@ -195,7 +194,7 @@ def normalise(bank: Bank) -> float:
             rest += math.exp(weight[k] - top)
     total = top + math.log(1.0 + rest)
     for k in range(MEMBERS):
-        alive = weight[k] - total > (_RETIRED_WHEN_DORMANT if bank.dormant else RETIRED)
+        alive = weight[k] - total > RETIRED
         weight[k] = weight[k] - total if alive else 1e6 * RETIRED
     return total
 

@@ -8,11 +8,9 @@ from controller_service.numerics.workspace import Workspace
 
 
 class Beliefs(Workspace):
-    # Standard deviations of the entries of A − I, of B, and of the weights of past samples.
+    # Standard deviations of the entries of A − I, of B and of the offset.
     A_std: float = 0.34
     B_std: float = 1.0
-    past_state_std: float = 0.52
-    past_input_std: float = 0.73
     offset_std: float = 0.78
     # Of the offset in a plant that is taken to rest at zero: no real one does so exactly.
     zero_offset_std: float = 0.008

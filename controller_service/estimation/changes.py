@@ -30,7 +30,7 @@ def offer_changes(bank: Bank, fit: GainFit, prior_weight: float) -> None:
     """
     beliefs, best = bank.beliefs, bank.best
     surprise = bank.surprise[best] / (bank.layout.n * bank.spread[best])
-    if surprise < (_STRONG_SURPRISE if bank.dormant else beliefs.mild_surprise):
+    if surprise < beliefs.mild_surprise:
         return
     offer_gains(bank, fit, prior_weight)
     A, B = beliefs.A_change**2 * state_power(bank, best), beliefs.B_change**2
@@ -95,8 +95,8 @@ def _offer_restart(
 @kernel
 def _reopening(bank: Bank, j: int, A: float, B: float, offset: float) -> float:
     layout, best = bank.layout, bank.best
-    if j < layout.inputs:
-        variance = A if j < layout.n else 0.1 * A
+    if j < layout.n:
+        variance = A
     elif j == layout.constant:
         variance = offset
     else:

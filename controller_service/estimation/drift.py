@@ -53,7 +53,7 @@ def drift(bank: Bank, k: int) -> None:
     for j in range(layout.n):
         if C[j, j] * level < power:
             C[j, j] += min(beliefs.A_drift_share * step * power / level, beliefs.max_drift)
-    for j in range(layout.inputs, last):
+    for j in range(layout.n, last):
         power = input_power(bank, k, j)
         if C[j, j] * level < power:
             C[j, j] += min(step * power / level, beliefs.max_drift)

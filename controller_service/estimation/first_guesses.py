@@ -16,10 +16,7 @@ AT_READING, MEAN_AT_ZERO, AT_ZERO = 0, 1, 2
 _NOISE_STDS = (0.002, 0.02, 0.12, 0.7)
 _RESTING_OFFSET_STD = 0.02
 _GOOD_MODEL_STD = 0.015
-_OTHER_DELAY_STD = 0.01
 _WRONG_MODEL_ODDS = -5.0
-# Older states are expected to matter less.
-_PAST_STATE_DECAY = 0.6
 
 
 @dataclass(frozen=True)
@@ -36,8 +33,6 @@ def seed_bank(bank: Bank, model: StartingModel | None, has_range: bool) -> Array
     """Fill every member. `model` is in scaled units. Returns where each one is stated."""
     if model is not None:
         guesses = _informed_guesses(bank, model)
-    elif bank.layout.past_inputs and not bank.layout.past_states:
-        guesses = _delay_guesses(bank)
     else:
         guesses = _blind_guesses(bank, has_range)
     n, d = bank.layout.n, bank.layout.d
@@ -59,15 +54,7 @@ def seed_bank(bank: Bank, model: StartingModel | None, has_range: bool) -> Array
 
 def _blind_std(bank: Bank) -> Array:
     beliefs, layout = bank.beliefs, bank.layout
-    decay = _PAST_STATE_DECAY ** np.arange(layout.past_states)
-    return np.concatenate(
-        [
-            np.full(layout.n, beliefs.A_std),
-            np.repeat(beliefs.past_state_std * decay, layout.n),
-            np.full(layout.m * layout.past_inputs, beliefs.past_input_std),
-            np.full(layout.m, beliefs.B_std),
-        ]
-    )
+    return np.repeat([beliefs.A_std, beliefs.B_std], [layout.n, layout.m])
 
 
 def _blind_guesses(bank: Bank, has_range: bool) -> list[_Guess]:
@@ -77,7 +64,7 @@ def _blind_guesses(bank: Bank, has_range: bool) -> list[_Guess]:
     odds = beliefs.strong_odds if has_range else 3 * beliefs.strong_odds
     for noise, factor in ((_NOISE_STDS[0], 1), (_NOISE_STDS[2], 1), (_NOISE_STDS[2], 15)):
         strong = std.copy()
-        strong[bank.layout.inputs :] *= factor * beliefs.strong_B_std / beliefs.B_std
+        strong[bank.layout.n :] *= factor * beliefs.strong_B_std / beliefs.B_std
         guesses += [_Guess(slow, strong, beliefs.strong_B_std / 2, noise, odds, AT_READING)]
     for noise in _NOISE_STDS:
         guesses += [
@@ -89,23 +76,6 @@ def _blind_guesses(bank: Bank, has_range: bool) -> list[_Guess]:
     lively = std.copy()
     lively[:n] = beliefs.lively_A_std
     guesses += [_Guess(slow, lively, 0, _NOISE_STDS[2], beliefs.lively_odds, AT_ZERO)]
-    return guesses
-
-
-def _delay_guesses(bank: Bank) -> list[_Guess]:
-    """A pure delay has no more unknowns than no delay, so it is found as quickly."""
-    beliefs, layout, anywhere = bank.beliefs, bank.layout, _blind_std(bank)
-    mean, offset = np.zeros((layout.d, layout.n)), beliefs.offset_std
-    guesses = [_Guess(mean, anywhere, offset, _NOISE_STDS[1], beliefs.offset_odds, AT_READING)]
-    for first in range(layout.inputs, layout.now, layout.m):
-        std = anywhere.copy()
-        std[layout.inputs :] = _OTHER_DELAY_STD
-        std[first : first + layout.m] = beliefs.B_std
-        guesses += [_Guess(mean, std, 0, noise, 0, AT_ZERO) for noise in _NOISE_STDS[1:]]
-        guesses += [
-            _Guess(mean, std, offset, noise, beliefs.offset_odds, AT_READING)
-            for noise in _NOISE_STDS[::2]
-        ]
     return guesses
 
 
@@ -132,17 +102,7 @@ def _informed_guesses(bank: Bank, model: StartingModel) -> list[_Guess]:
     return guesses
 
 
-def holds_model(layout: Layout, model: StartingModel) -> bool:
-    """Whether the layout looks back as far as the model does."""
-    return layout.past_states >= len(model.A_past) and layout.past_inputs >= len(model.B_past)
-
-
 def _as_theta(layout: Layout, model: StartingModel) -> Array:
-    """Θ (d, n) of a model. Samples too old for the layout are folded in as at a steady state."""
-    n, m = layout.n, layout.m
-    blocks = [model.A + model.A_past.sum(axis=0) - np.eye(n)]
-    blocks += [-model.A_past[k:].sum(axis=0) for k in range(layout.past_states)]
-    kept = list(model.B_past[: layout.past_inputs])
-    blocks += kept + [np.zeros((n, m))] * (layout.past_inputs - len(kept))
-    blocks += [model.B + model.B_past[layout.past_inputs :].sum(axis=0), model.c[:, None]]
-    return np.hstack(blocks).T
+    """Θ (d, n) of a model. Its past samples are folded in as at a steady state."""
+    A, B = model.A + model.A_past.sum(axis=0), model.B + model.B_past.sum(axis=0)
+    return np.column_stack([A - np.eye(layout.n), B, model.c]).T

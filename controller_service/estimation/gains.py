@@ -7,7 +7,7 @@ import math
 
 from controller_service.estimation.bank import Bank, enter, log_likelihood
 from controller_service.estimation.drift import input_power, state_power
-from controller_service.estimation.regressor import Layout, actuator
+from controller_service.estimation.regressor import Layout
 from controller_service.numerics import matrices as mx
 from controller_service.numerics.kernels import kernel
 from controller_service.numerics.workspace import Matrix, Workspace
@@ -38,8 +38,8 @@ def offer_gains(bank: Bank, fit: GainFit, prior_weight: float) -> None:
     for i in range(layout.n):
         whiten = 1.0 / math.sqrt(bank.noise[best, i] * bank.spread[best])
         effects[m, i] = whiten * bank.error[best, i]
-        for j in range(layout.inputs, layout.constant):
-            effects[actuator(layout, j), i] += whiten * bank.theta[best, j, i] * bank.z[j]
+        for j in range(layout.n, layout.constant):
+            effects[j - layout.n, i] += whiten * bank.theta[best, j, i] * bank.z[j]
     _offer(bank, fit, prior_weight + beliefs.gain_odds, beliefs.gain_change, _NONE, 0.0)
     flipped, most = _NONE, 0.0
     for a in range(m):
@@ -81,8 +81,8 @@ def _offer(bank: Bank, fit: GainFit, weight: float, std: float, flipped: int, A:
         return
     for j in range(layout.n):
         bank.C[k, j, j] += A / bank.level[k]
-    for j in range(layout.inputs, layout.constant):
-        a = actuator(layout, j)
+    for j in range(layout.n, layout.constant):
+        a = j - layout.n
         doubt = bank.beliefs.gain_doubt * std**2 * solution[a, a]
         bank.C[k, j, j] += doubt * input_power(bank, best, j) / bank.level[k]
         for i in range(layout.n):

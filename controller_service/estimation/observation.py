@@ -34,21 +34,28 @@ def observe(bank: Bank, fit: GainFit, detect_changes: bool, changes: float) -> t
     beliefs = bank.beliefs
     bank.samples += 1
     bank.freedom = min(beliefs.first_freedom + 0.5 * bank.samples, beliefs.max_freedom)
-    if not bank.dormant:
-        offer_drift_rates(bank)
+    offer_drift_rates(bank)
     parent, glitched = bank.best, -1
     prior_weight = bank.weight[parent]
+    density, total = -math.inf, 0.0
     for k in range(MEMBERS):
         bank.learns[k] = bank.weight[k] > RETIRED
         if bank.learns[k]:
             drift(bank, k)
             predict(bank, k)
             likelihood = log_likelihood(bank, k, bank.surprise[k], bank.spread[k])
+            spread = 1.0 + abs(mx.dot(bank.z, bank.gain[k]))
+            term = bank.weight[k] + log_likelihood(bank, k, bank.surprise[k], spread)
+            density = max(density, term) + math.log1p(math.exp(-abs(density - term)))
+            total += math.exp(bank.weight[k])
             if bank.outlier_at[k] == bank.samples - 1 > 0:
                 if_glitch = _likelihood_after_glitch(bank, k)
                 if if_glitch > likelihood:
                     likelihood, glitched, bank.learns[k] = if_glitch, k, 0.0
             bank.weight[k] += likelihood
+    n, freedom = bank.layout.n, bank.freedom
+    density += math.lgamma(0.5 * (freedom + n)) - math.lgamma(0.5 * freedom)
+    bank.log_density = density - math.log(total) - 0.5 * n * math.log(freedom * math.pi)
     if parent != glitched:
         offer_noise_level(bank, prior_weight)
         if detect_changes:
@@ -73,8 +80,7 @@ def _likelihood_after_glitch(bank: Bank, k: int) -> float:
     for i in range(n):
         error = bank.error[k, i] + bank.last_error[i]
         for j in range(n):
-            through_past = theta[n + j, i] if bank.layout.past_states else 0.0
-            error += (theta[j, i] + through_past) * bank.last_error[j]
+            error += theta[j, i] * bank.last_error[j]
         surprise += error**2 / bank.noise[k, i]
     return log_likelihood(bank, k, surprise, _TWO_STEP_SPREAD * bank.spread[k])
 

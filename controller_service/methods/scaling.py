@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from controller_service.numerics.kernels import kernel
 from controller_service.numerics.workspace import Vector, Workspace
 from protocol.arrays import Array
 from protocol.settings import Settings, StartingModel
@@ -48,3 +49,8 @@ class Scaling(Workspace):
             A_past=model.A_past * per_state,
             B_past=model.B_past * per_input,
         )
+
+
+@kernel
+def scaled_input(scaling: Scaling, a: int, u: float) -> float:
+    return (u - scaling.u_origin[a]) / scaling.u_unit[a]

@@ -46,8 +46,8 @@ def choose(action: Action, plan: Plan) -> None:
     model's error, which keeps u small in directions whose effect is unknown.
     """
     layout, lq, u, curvature = plan.layout, plan.lq, action.u, action.curvature
-    m, now = layout.m, layout.now
-    input_doubt(plan, curvature, layout.inputs, layout.constant)
+    m, now = layout.m, layout.n
+    input_doubt(plan, curvature, layout.n, layout.constant)
     caution = plan.temperament.caution * (layout.n / 2.0) ** plan.temperament.caution_per_state
     price = caution * error_price(plan)
     mx.apply(u, lq.K, plan.error)
@@ -83,7 +83,7 @@ def _cap_gain(action: Action, plan: Plan) -> None:
     """A young model often asks for a huge gain, to reach a mode that is not there."""
     u, away, temperament = action.u, action.direction, plan.temperament
     for a in range(action.m):
-        away[a] = u[a] - plan.z_rest[plan.layout.now + a]
+        away[a] = u[a] - plan.z_rest[plan.layout.n + a]
     gain = math.sqrt(
         mx.quadratic(plan.lq.R, away) / (mx.quadratic(plan.lq.Q, plan.error) + plan.noise)
     )
@@ -100,8 +100,8 @@ def probe(action: Action, plan: Plan, generator: Generator) -> float:
     The probe scales with the error and with the doubt, so it fades as B is learned and at rest.
     """
     layout, temperament, v, u = plan.layout, plan.temperament, action.direction, action.u
-    m, now, doubt_matrix = layout.m, layout.now, action.system
-    input_doubt(plan, doubt_matrix, layout.inputs, layout.constant)
+    m, now, doubt_matrix = layout.m, layout.n, action.system
+    input_doubt(plan, doubt_matrix, layout.n, layout.constant)
     for a in range(m):
         action.draw[a] = uniform(generator)
     mx.apply(v, doubt_matrix, action.draw)
@@ -147,7 +147,7 @@ def probe(action: Action, plan: Plan, generator: Generator) -> float:
 def _squared_effect(plan: Plan, v: Vector) -> float:
     """Σ‖B v‖² over the ages of input."""
     layout, result = plan.layout, 0.0
-    for block in range(layout.inputs, layout.constant, layout.m):
+    for block in range(layout.n, layout.constant, layout.m):
         for i in range(layout.n):
             effect = 0.0
             for a in range(layout.m):

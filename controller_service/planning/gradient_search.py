@@ -45,7 +45,7 @@ class GradientSearch(Workspace):
     KEPT = ("tilt", "best_P")
 
     def __init__(self, layout: Layout) -> None:
-        n, d, size, inputs = layout.n, layout.d, layout.now, layout.constant - layout.inputs
+        n, d, size, inputs = layout.n, layout.d, layout.n, layout.constant - layout.n
         self.shape, self.offset = mx.zeros(d, d), mx.zeros(size)
         self.tilt, self.trial, self.gradient = (mx.zeros(d, n) for _ in range(3))
         self.moved, self.candidate, self.best = (mx.zeros(d, n) for _ in range(3))
@@ -58,12 +58,12 @@ class GradientSearch(Workspace):
 def start_search(search: GradientSearch, plan: Plan, generator: Generator) -> None:
     layout = plan.layout
     _shape_set(search, plan)
-    for j in range(layout.now):
-        search.offset[j] = plan.z[j] - plan.z_rest[j] if j >= layout.n else plan.error[j]
+    for j in range(layout.n):
+        search.offset[j] = plan.error[j]
     if not 0.0 < mx.inner(search.tilt, search.tilt) < math.inf:
         # With B̂ = 0 the gradient vanishes, so a first direction has to be guessed.
         mx.clear(search.tilt)
-        for j in range(layout.now, layout.constant):
+        for j in range(layout.n, layout.constant):
             for i in range(layout.n):
                 search.tilt[j, i] = uniform(generator)
     mx.copy(search.trial, search.tilt)
@@ -79,11 +79,11 @@ def _shape_set(search: GradientSearch, plan: Plan) -> None:
     Hoping that A is kind only excuses doing nothing, and then B is never learned.
     """
     layout, C, rows = plan.layout, plan.C, search.input_rows
-    count = layout.constant - layout.inputs
+    count = layout.constant - layout.n
     for a in range(count):
-        mx.copy_vector(rows[a], C[layout.inputs + a])
+        mx.copy_vector(rows[a], C[layout.n + a])
         for b in range(count):
-            search.input_block[a, b] = C[layout.inputs + a, layout.inputs + b]
+            search.input_block[a, b] = C[layout.n + a, layout.n + b]
         search.input_block[a, a] *= 1.0 + 1e-9
     mx.copy(search.input_solution, rows)
     mx.solve(search.input_block, search.input_solution, count)
@@ -99,7 +99,7 @@ def try_model(search: GradientSearch, plan: Plan) -> None:
     radius = plan.temperament.optimism
     _tilted_model(search, plan, search.candidate)
     against = 0.0
-    for j in range(plan.layout.inputs, plan.layout.constant):
+    for j in range(plan.layout.n, plan.layout.constant):
         against += mx.dot(search.moved[j], plan.theta[j])
     stable = solve_model(plan, search.candidate, plan.discount)
     X = search.X
@@ -179,11 +179,7 @@ def _find_gradient(search: GradientSearch, plan: Plan) -> None:
     mx.multiply(PF, lq.P, lq.closed_loop)
     mx.multiply(search.KX, lq.K, X)
     for i in range(layout.n):
-        # Θ drives both the state and, where it is kept, its latest change.
-        if layout.past_states:
-            for j in range(layout.now):
-                PF[i, j] += PF[layout.n + i, j]
-        for j in range(layout.now):
+        for j in range(layout.n):
             gradient[j, i] = mx.dot(PF[i], X[j])
         for j in range(layout.m):
-            gradient[layout.now + j, i] = mx.dot(PF[i], search.KX[j])
+            gradient[layout.n + j, i] = mx.dot(PF[i], search.KX[j])

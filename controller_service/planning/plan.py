@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from controller_service.estimation.regressor import Layout, actuator
+from controller_service.estimation.regressor import Layout
 from controller_service.numerics import matrices as mx
 from controller_service.numerics.kernels import kernel
 from controller_service.numerics.workspace import Matrix, Vector, Workspace
@@ -43,7 +43,7 @@ class Plan(Workspace):
     KEPT = ("z_rest",)
 
     def __init__(self, layout: Layout, temperament: Temperament, z: Array) -> None:
-        n, m, d, size = layout.n, layout.m, layout.d, layout.now
+        n, m, d, size = layout.n, layout.m, layout.d, layout.n
         self.layout, self.temperament, self.z = layout, temperament, z
         self.lq = Regulator(np.zeros((size, size)), np.eye(m))
         self.rest = SteadyState(size, m)
@@ -55,23 +55,13 @@ class Plan(Workspace):
 def load_model(plan: Plan, theta: Array) -> None:
     """Set the regulator's A and B from the model `theta`."""
     layout, lq = plan.layout, plan.lq
-    n, size = layout.n, layout.now
-    for row in range(2 * n if layout.past_states else n):
-        i = row if row < n else row - n
-        for j in range(size):
-            lq.A[row, j] = theta[j, i]
-        for j in range(layout.m):
-            lq.B[row, j] = theta[size + j, i]
+    n = layout.n
     for i in range(n):
+        for j in range(n):
+            lq.A[i, j] = theta[j, i]
+        for j in range(layout.m):
+            lq.B[i, j] = theta[n + j, i]
         lq.A[i, i] += 1.0
-    # Past samples move one place along each tick.
-    for i in range(2 * n, layout.inputs):
-        lq.A[i, i - n] = 1.0
-    for i in range(layout.inputs, size):
-        if i < layout.inputs + layout.m:
-            lq.B[i, i - layout.inputs] = 1.0
-        else:
-            lq.A[i, i - layout.m] = 1.0
 
 
 @kernel
@@ -112,10 +102,7 @@ def error_price(plan: Plan) -> float:
     """τ, such that not knowing Θ adds τ · zᵀCz to the expected cost-to-go."""
     n, P, price = plan.layout.n, plan.lq.P, 0.0
     for i in range(n):
-        entry = P[i, i]
-        if plan.layout.past_states:
-            entry += 2.0 * P[i, n + i] + P[n + i, n + i]
-        price += plan.share[i] * entry
+        price += plan.share[i] * P[i, i]
     return price
 
 
@@ -134,7 +121,7 @@ def input_doubt(plan: Plan, out: Array, first: int, last: int) -> None:
 def gain_doubt(plan: Plan) -> float:
     """The variance of BK, summed over its entries: how little is known of what the gain does."""
     layout, lq = plan.layout, plan.lq
-    input_doubt(plan, lq.input_square, layout.inputs, layout.constant)
+    input_doubt(plan, lq.input_square, layout.n, layout.constant)
     result = 0.0
     for a in range(layout.m):
         for b in range(layout.m):
@@ -154,9 +141,7 @@ def aim(plan: Plan, theta: Array) -> None:
         for j in range(layout.d):
             drift += (plan.theta[j, i] - theta[j, i]) * plan.z_rest[j]
         rest.drift[i] = drift
-        if layout.past_states:
-            rest.drift[n + i] = drift
-    input_doubt(plan, rest.damping, layout.inputs, layout.constant)
+    input_doubt(plan, rest.damping, layout.n, layout.constant)
     mx.scale(rest.damping, plan.temperament.steady_caution * error_price(plan), rest.damping)
     for a in range(layout.m):
         rest.damping[a, a] += _MIN_DAMPING
@@ -171,7 +156,7 @@ def remember_rest(plan: Plan, low: Array, high: Array) -> None:
         # The state will not be hurried to a resting point beyond it, so the tilt stays near.
         near = 1.0 + abs(plan.error[i])
         z_rest[i] += 0.5 * (plan.reference[i] + min(max(rest.error[i], -near), near) - z_rest[i])
-    for j in range(layout.inputs, layout.constant):
-        a = actuator(layout, j)
+    for j in range(layout.n, layout.constant):
+        a = j - layout.n
         z_rest[j] += 0.5 * (min(max(rest.u[a], low[a]), high[a]) - z_rest[j])
     z_rest[layout.constant] = 1.0

@@ -34,13 +34,3 @@ class Temperament(Workspace):
     # In choosing a probe's side: the weights of a small input, and of what it teaches.
     thrift: float = 1.0
     curiosity: float = 6.0
-    # The first inputs stay this close to the last: a share of half the range, or without one of
-    # the input's scale. The span tried so far then widens by this factor a tick.
-    first_step: float = 0.1
-    first_step_unlimited: float = 1.0
-    widening: float = 1.3
-    # Log-odds against a model that looks back, the most that it can fall behind, and the most
-    # that one quiet sample can move it. The last two are times √n.
-    past_odds: float = -5.2
-    past_lag: float = 40.0
-    past_step: float = 2.5

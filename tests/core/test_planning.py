@@ -129,7 +129,7 @@ def test_the_steady_state_is_the_nearest_one_within_the_limits(seed):
 def test_the_gradient_search_finds_the_optimum_that_scipy_finds():
     (A, B), x, rng = DOUBLE_INTEGRATOR, np.array([1.0, -0.3]), np.random.default_rng(0)
     root = 0.15 * rng.normal(size=(3, 3))
-    layout, temperament = Layout(2, 1, 0, 0), Temperament()
+    layout, temperament = Layout(2, 1), Temperament()
     temperament.optimism = temperament.A_optimism = 1.0
     plan, search = Plan(layout, temperament, mx.zeros(4)), gradient_search.GradientSearch(layout)
     plan.lq.Q[:2, :2], plan.share[:2], plan.discount = np.eye(2), 1, 1.0
