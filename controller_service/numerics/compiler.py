@@ -14,7 +14,7 @@ from numba.core import caching, event
 
 from controller_service.numerics.kernels import OPTIONS
 
-_KERNEL_FOLDERS = ("numerics", "estimation", "planning", "methods")
+_KERNEL_FOLDERS = ("numerics", "estimation", "planning", "lag", "methods")
 
 
 @cache

@@ -10,7 +10,9 @@ from functools import cache
 from typing import Any, TypeVar
 
 from numba.core import codegen, compiler, types
+from numba.core.compiler_machinery import register_pass
 from numba.core.registry import cpu_target
+from numba.core.typed_passes import NopythonTypeInference
 from numba.core.typing.templates import AbstractTemplate, infer_global
 from numba.extending import lower_builtin
 
@@ -60,7 +62,32 @@ def _translate(function: Callable[..., Any], arguments: tuple[Any, ...]) -> Any:
     typing, target = cpu_target.typing_context, cpu_target.target_context
     library = _Translation(target.codegen(), function.__qualname__)
     library.compact = not any(function.__module__ == other.__module__ for other in _INLINED)
-    return compiler.compile_extra(typing, target, function, arguments, None, flags, {}, library)
+    return _Pipeline(typing, target, library, arguments, None, flags, {}).compile_extra(function)
+
+
+@register_pass(mutates_CFG=True, analysis_only=False)
+class _InferenceAllowingViews(NopythonTypeInference):
+    """Without its runtime Numba refuses to return an array. A kernel's are views, so it is safe."""
+
+    _name = "inference_allowing_views"
+
+    def run_pass(self, state: Any) -> bool:
+        target, state.targetctx = state.targetctx, state.targetctx.subtarget(enable_nrt=True)
+        try:
+            return super().run_pass(state)
+        finally:
+            state.targetctx = target
+
+
+class _Pipeline(compiler.CompilerBase):
+    def define_pipelines(self) -> list[Any]:
+        manager = compiler.DefaultPassBuilder.define_nopython_pipeline(self.state)
+        manager.passes = [
+            (_InferenceAllowingViews if step is NopythonTypeInference else step, description)
+            for step, description in manager.passes
+        ]
+        manager.finalize()
+        return [manager]
 
 
 class _Translation(codegen.JITCodeLibrary):

@@ -9,12 +9,13 @@ import math
 import numpy as np
 
 from controller_service.numerics.kernels import kernel
-from controller_service.numerics.simd import QUAD, as_row, at, load, spread, store, total
+from controller_service.numerics.simd import QUAD, as_row, at, load, reshaped, spread, store, total
 from protocol.arrays import Array
 
 _CACHE_LINE_FLOATS = 8
 
 
+@kernel
 def padded(size: int) -> int:
     return -(-size // QUAD) * QUAD
 
@@ -47,6 +48,14 @@ def clear(out: Array) -> None:
     for i in range(out.shape[0]):
         for j in range(0, out.shape[1], QUAD):
             store(out, i, j, spread(0.0))
+
+
+@kernel
+def resized(A: Array, rows: int, columns: int) -> Array:
+    """A padded matrix of zeros in the memory of A, which must be large enough."""
+    out = reshaped(A, (padded(rows), padded(columns)))
+    clear(out)
+    return out
 
 
 @kernel

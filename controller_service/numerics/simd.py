@@ -4,6 +4,7 @@ LLVM's own vectoriser guards each loop with checks that cost more than a 4 × 4 
 types map straight to vector instructions on any processor. In plain Python they are arrays.
 """
 
+import math
 import operator
 from collections.abc import Callable
 from typing import Any
@@ -53,6 +54,11 @@ def at(matrix: Array, row: int, column: int) -> float:
 def as_row(vector: Array) -> Array:
     """A view of `vector` with shape (1, len(vector))."""
     return vector[None]
+
+
+def reshaped(array: Array, shape: tuple[int, ...]) -> Array:
+    """A view of the start of `array`'s memory, with a shape that needs no more of it."""
+    return array.reshape(-1)[: math.prod(shape)].reshape(shape)
 
 
 def total(lanes: Array) -> float:
@@ -122,6 +128,19 @@ def _as_row(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         row, data=vector.data, shape=shape, strides=strides, itemsize=vector.itemsize, meminfo=None
     )
     return row._getvalue()
+
+
+@_builtin(reshaped, lambda array, shape: array.copy(ndim=len(shape)), types.Array, types.UniTuple)
+def _reshaped(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+    array = context.make_array(signature.args[0])(context, builder, arguments[0])
+    view = context.make_array(signature.return_type)(context, builder)
+    shape, strides = cgutils.unpack_tuple(builder, arguments[1]), [array.itemsize]
+    for length in shape[:0:-1]:
+        strides.insert(0, builder.mul(strides[0], length))
+    context.populate_array(
+        view, data=array.data, shape=shape, strides=strides, itemsize=array.itemsize, meminfo=None
+    )
+    return view._getvalue()
 
 
 @_builtin(total, lambda lanes: types.float64, _Lanes)

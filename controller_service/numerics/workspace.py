@@ -11,7 +11,7 @@ from typing import Annotated, Any, ClassVar, NoReturn, get_args, get_origin
 
 import numpy as np
 from llvmlite import ir
-from numba.core import imputils, types
+from numba.core import cgutils, imputils, types
 from numba.core.typing.templates import AttributeTemplate
 from numba.extending import (
     NativeValue,
@@ -196,7 +196,13 @@ def _read_field(context: Any, builder: Any, workspace: Any, table: Any, name: st
 def _write_field(context: Any, builder: Any, signature: Any, arguments: Any, name: str) -> None:
     slot, kind = signature.args[0].fields[name]
     value = context.cast(builder, arguments[1], signature.args[1], kind)
-    builder.store(value, _slot(builder, arguments[0], slot, context.get_value_type(kind)))
+    parts = [value]
+    if isinstance(kind, types.Array):
+        # Only kernels see the new shape. Python keeps the whole array, and keeps it alive.
+        array = context.make_array(kind)(context, builder, value)
+        parts = [array.data, *cgutils.unpack_tuple(builder, array.shape)]
+    for index, part in enumerate(parts):
+        builder.store(part, _slot(builder, arguments[0], slot + index, part.type))
 
 
 @intrinsic

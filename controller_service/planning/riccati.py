@@ -4,6 +4,7 @@ import math
 
 from controller_service.numerics import matrices as mx
 from controller_service.numerics.kernels import kernel
+from controller_service.numerics.simd import reshaped
 from controller_service.numerics.workspace import Matrix, Stack, Workspace
 from protocol.arrays import Array
 
@@ -38,6 +39,18 @@ class Regulator(Workspace):
         self.B, self.PB, self.K = mx.zeros(n, m), mx.zeros(n, m), mx.zeros(m, n)
         self.H, self.input_square = mx.zeros(m, m), mx.zeros(m, m)
         self.squares = mx.zeros(n, n, count=6)
+
+
+@kernel
+def resize(lq: Regulator, n: int, m: int) -> None:
+    """Clear the regulator for a model no larger than it was built for. Its work shrinks too."""
+    lq.n, lq.m = n, m
+    lq.A, lq.Q, lq.P = mx.resized(lq.A, n, n), mx.resized(lq.Q, n, n), mx.resized(lq.P, n, n)
+    lq.B, lq.PB, lq.K = mx.resized(lq.B, n, m), mx.resized(lq.PB, n, m), mx.resized(lq.K, m, n)
+    lq.R, lq.H = mx.resized(lq.R, m, m), mx.resized(lq.H, m, m)
+    lq.closed_loop = mx.resized(lq.closed_loop, n, n)
+    lq.input_square = mx.resized(lq.input_square, m, m)
+    lq.squares = reshaped(lq.squares, (len(lq.squares), len(lq.A), len(lq.A)))
 
 
 @kernel

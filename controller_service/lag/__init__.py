@@ -1,0 +1,1 @@
+"""Internal: the learner for plants with lag, dead time and noisy sensors."""

@@ -1,0 +1,84 @@
+"""The recent past of a loop at every time scale: means over blocks of 1, 2, 4 … ticks."""
+
+import numpy as np
+
+from controller_service.numerics import matrices as mx
+from controller_service.numerics.kernels import kernel
+from controller_service.numerics.workspace import Stack, Vector, Workspace
+from protocol.arrays import Array
+
+# Strides go up to 2^(RUNGS − 1) ticks. Each keeps BLOCKS blocks, a power of two.
+RUNGS, BLOCKS = 10, 256
+
+
+class History(Workspace):
+    """A sample is [x, the u that led up to it, 1 if x was read and 0 if it is a held value].
+
+    Block b of rung r is the mean of samples b·2ʳ to (b + 1)·2ʳ − 1. Before sample 0 the plant is
+    taken to have rested at `first`.
+    """
+
+    blocks: Stack
+    first: Vector
+    ticks: int
+    KEPT = ("blocks", "first", "ticks")
+
+    def __init__(self, n: int, m: int) -> None:
+        self.blocks, self.first = np.zeros((RUNGS, BLOCKS, n + m + 1)), np.zeros(n + m + 1)
+
+
+@kernel
+def begin(history: History, sample: Array) -> None:
+    mx.copy_vector(history.first, sample)
+    history.ticks = 0
+
+
+@kernel
+def append(history: History, sample: Array) -> None:
+    """Each second block of a rung completes one of the next, so all rungs cost as much as two."""
+    blocks, index = history.blocks, history.ticks
+    mx.copy_vector(blocks[0, index % BLOCKS], sample)
+    history.ticks += 1
+    for rung in range(RUNGS - 1):
+        if index % 2 == 0:
+            break
+        older, newer = blocks[rung, (index - 1) % BLOCKS], blocks[rung, index % BLOCKS]
+        index //= 2
+        for j in range(len(sample)):
+            blocks[rung + 1, index % BLOCKS, j] = 0.5 * (older[j] + newer[j])
+
+
+@kernel
+def completed(history: History, rung: int) -> int:
+    """How many blocks the rung has had, which is the index of the one under way."""
+    return history.ticks >> rung
+
+
+@kernel
+def oldest(history: History, rung: int) -> int:
+    """The index of the oldest block still known. That of `first` is −1."""
+    count = completed(history, rung)
+    return count - BLOCKS if count > BLOCKS else -1
+
+
+@kernel
+def block(history: History, rung: int, index: int) -> Array:
+    """A completed block. The oldest one stands in for those before it."""
+    index = max(index, oldest(history, rung))
+    return history.first if index < 0 else history.blocks[rung, index & (BLOCKS - 1)]
+
+
+@kernel
+def block_so_far(history: History, rung: int, out: Array) -> float:
+    """out = the sum of the block under way, over the stride. Returns the share of it gone by."""
+    for j in range(len(out)):
+        out[j] = 0.0
+    share = 0.0
+    for finer in range(rung):
+        if completed(history, finer) % 2:
+            weight = (1 << finer) / (1 << rung)
+            part = block(history, finer, completed(history, finer) - 1)
+            share += weight
+            for j in range(len(out)):
+                out[j] += weight * part[j]
+    return share

@@ -1,0 +1,117 @@
+"""The lag model as a difference equation between blocks, and what its step response shows."""
+
+import math
+
+import numpy as np
+
+from controller_service.lag import fit as lag
+from controller_service.lag.fit import DELAYS, MAX_TERMS, ORDER, TAPS, LagFit
+from controller_service.numerics.kernels import kernel
+from controller_service.numerics.workspace import Matrix, Stack, Vector, Workspace
+from protocol.arrays import Array
+
+STEP_BLOCKS = 96
+
+
+class LagModel(Workspace):
+    """xᵢ(t) = Σₖ A[k, i]·x(t − 1 − k) + Σⱼ Σₖ B[k, i, j] uⱼ(t − delay[i, j] − k) + cᵢ.
+
+    t counts blocks of 2^rung ticks. A is (order, n, n) and B (taps, n, m), with room for more.
+    """
+
+    n: int
+    m: int
+    rung: int
+    order: int = 1
+    taps: int = 1
+    A: Stack
+    B: Stack
+    delay: Matrix
+    c: Vector
+    # The response (blocks, n) to a unit step of one input, and its size over all the inputs.
+    step: Stack
+    # Per state, the blocks after which the inputs have taken hold of it.
+    grip: Vector
+    KEPT = ("rung", "order", "taps", "A", "B", "delay", "c", "grip")
+
+    def __init__(self, n: int, m: int) -> None:
+        self.n, self.m = n, m
+        self.A, self.B = np.zeros((MAX_TERMS, n, n)), np.zeros((MAX_TERMS, n, m))
+        self.delay, self.c, self.grip = np.zeros((n, m)), np.zeros(n), np.ones(n)
+        self.step = np.zeros((m, STEP_BLOCKS, n))
+
+
+@kernel
+def set_row(model: LagModel, fit: LagFit, theta: Array) -> None:
+    """Expand the powers of σ = Δ/ω in the fit's equation, with `theta` for its coefficients."""
+    i, order, omega = fit.row, int(fit.structure[ORDER]), lag.bandwidth(fit)
+    model.order, model.taps = max(model.order, order), max(model.taps, int(fit.structure[TAPS]))
+    A, B, size = model.A, model.B, omega**order
+    for age in range(MAX_TERMS):
+        for j in range(model.n):
+            A[age, i, j] = 0.0
+        A[age, i, i] = -difference_weight(order, age + 1)
+        for j in lag.states(fit):
+            A[age, i, j] += size * _weight(theta, lag.state_index(fit, j), order, age, omega)
+        for j in range(model.m):
+            taps = int(fit.structure[TAPS])
+            B[age, i, j] = size * _weight(theta, lag.input_index(fit, j), taps, age, omega)
+    c = theta[0]
+    for j in lag.states(fit):
+        c -= theta[lag.state_index(fit, j)] * fit.centre[j]
+    for j in range(model.m):
+        c -= theta[lag.input_index(fit, j)] * fit.centre[model.n + j]
+        model.delay[i, j] = fit.structure[DELAYS + j]
+    model.c[i] = size * c
+
+
+@kernel
+def _weight(theta: Array, first: int, terms: int, age: int, omega: float) -> float:
+    weight = 0.0
+    for k in range(age, terms):
+        weight += theta[first + k] * difference_weight(k, age) / omega**k
+    return weight
+
+
+@kernel
+def difference_weight(power: int, age: int) -> float:
+    """The weight of the sample `age` blocks old in Δ^power."""
+    weight = 1.0
+    for k in range(age):
+        weight *= (k - power) / (k + 1)
+    return weight
+
+
+@kernel
+def measure_grip(model: LagModel, least: float) -> None:
+    """Fill `step`, and `grip`: when the lasting response reaches one scale, or half its size."""
+    for j in range(model.m):
+        _simulate_step(model, j)
+    for i in range(model.n):
+        grip, strongest = 0.0, 0.0
+        for j in range(model.m):
+            step, mean = model.step[j], 0.0
+            for t in range(STEP_BLOCKS):
+                mean += step[t, i] / STEP_BLOCKS
+            level, t = min(1.0, 0.5 * abs(mean)), 0
+            while t < STEP_BLOCKS - 1 and not step[t, i] * math.copysign(1.0, mean) >= level:
+                t += 1
+            # Each input counts by how fast it moves the state.
+            weight = (abs(step[min(2 * t + 1, STEP_BLOCKS - 1), i]) / (t + 1)) ** 2
+            grip += weight * (t + 1)
+            strongest += weight
+        model.grip[i] = grip / strongest if 0.0 < strongest < math.inf else STEP_BLOCKS
+
+
+@kernel
+def _simulate_step(model: LagModel, j: int) -> None:
+    step = model.step[j]
+    for t in range(STEP_BLOCKS):
+        for i in range(model.n):
+            x = 0.0
+            for k in range(min(model.taps, t + 1 - int(model.delay[i, j]))):
+                x += model.B[k, i, j]
+            for k in range(min(model.order, t)):
+                for other in range(model.n):
+                    x += model.A[k, i, other] * step[t - 1 - k, other]
+            step[t, i] = x
