@@ -28,7 +28,6 @@ _FREEDOM = 5.0
 _NOISE_MEMORY = 30.0
 _SETTLING = 4.0
 _FAR = 30.0
-_HOPELESS = -40.0
 
 
 class LagFit(Workspace):
@@ -57,11 +56,12 @@ class LagFit(Workspace):
     # The log-density that each recent block had before it was learned.
     scores: Vector
     error: float
+    motion: float
     z: Vector
     gain: Vector
     KEPT = (
         *("structure", "theta", "memory", "lags", "rates", "centre", "noise", "floor", "unrest"),
-        *("transient", "start", "next", "surprised_at", "scores"),
+        *("transient", "start", "next", "surprised_at", "scores", "z"),
     )
 
     def __init__(self, n: int, m: int, row: int, most: int, tunables: LagTunables) -> None:
@@ -129,9 +129,7 @@ def attach(fit: LagFit, history: History, rung: int, start: int, reading_noise: 
     for s in range(n + fit.m):
         delay = 0 if s < n else int(fit.structure[DELAYS + s - n])
         fit.centre[s] = block(history, rung, first - delay)[s]
-        for k in range(MAX_TERMS):
-            fit.lags[s, k] = fit.rates[s, k] = fit.centre[s]
-            fit.rates[s, k] *= k == 0
+        _rest_at(fit, s, fit.centre[s])
     for k in range(len(fit.z)):
         fit.z[k] = 0.0
     fit.transient = reading_noise
@@ -141,12 +139,32 @@ def attach(fit: LagFit, history: History, rung: int, start: int, reading_noise: 
 
 
 @kernel
-def catch_up(fit: LagFit, history: History, rung: int, rival: Array) -> float:
+def carry_over(fit: LagFit, history: History, rung: int, reading_noise: float) -> None:
+    """Go on with a history that has just begun. The plant may be on the move, under a new load."""
+    for s in range(fit.n + fit.m):
+        _rest_at(fit, s, history.first[s])
+    fit.transient, fit.unrest = reading_noise + 1.0, fit.floor
+    fit.start, fit.next, fit.surprised_at = -BLOCKS, 0, 0
+
+
+@kernel
+def _rest_at(fit: LagFit, s: int, level: float) -> None:
+    for k in range(MAX_TERMS):
+        fit.lags[s, k], fit.rates[s, k + 1] = level, 0.0
+    fit.rates[s, 0] = level
+
+
+@kernel
+def catch_up(fit: LagFit, history: History, rung: int, rival: Array, hopeless: float) -> float:
     """Learn every block up to now. Returns the lead of their scores over those in `rival`."""
     omega, lead = bandwidth(fit), 0.0
-    while fit.next < completed(history, rung) and lead > _HOPELESS:
+    while fit.next < completed(history, rung) and lead > hopeless:
         target, place = _filter(fit, history, rung, fit.next, omega), fit.next & (BLOCKS - 1)
-        was_read = block(history, rung, fit.next)[fit.n + fit.m] > 0.0
+        sample, before = block(history, rung, fit.next), block(history, rung, fit.next - 1)
+        was_read = sample[fit.n + fit.m] > 0.0
+        if before[fit.n + fit.m] == 0.0:
+            # The lags have been fed a held reading.
+            fit.transient = max(fit.transient, (sample[fit.row] - before[fit.row]) ** 2 / 4)
         fit.scores[place] = _learn(fit, target, omega) if was_read else 0.0
         lead += fit.scores[place] - rival[place]
         fit.next += 1
@@ -159,7 +177,7 @@ def _filter(fit: LagFit, history: History, rung: int, index: int, omega: float) 
     z, rates, n, place = fit.z, fit.rates, fit.n, 1
     order, taps = int(fit.structure[ORDER]), int(fit.structure[TAPS])
     sample = block(history, rung, index)
-    z[0] = 1.0
+    z[0], fit.motion = 1.0, rates[fit.row, 1]
     for i in states(fit):
         for k in range(order):
             z[place + k] = rates[i, k]
@@ -195,7 +213,7 @@ def _learn(fit: LagFit, target: float, omega: float) -> float:
     C[0, 0] += fit.unrest + (tunables.load_drift * omega) ** 2 * fit.noise
     mx.combine_rows(gain, z, C)
     own = state_index(fit, fit.row)
-    r = fit.noise + fit.transient
+    r = fit.noise + fit.transient + (tunables.linearity * fit.motion) ** 2
     spread = r + abs(mx.dot(z, gain))
     error = fit.error = target - mx.dot(z, theta)
     squared = error**2 / spread
@@ -209,7 +227,8 @@ def _learn(fit: LagFit, target: float, omega: float) -> float:
             fit.surprised_at = fit.next
         fit.unrest = max(fit.unrest, tunables.t4 * error**2)
         _recentre(fit, C)
-        _doubt_gains(fit, C, error)
+        mx.scale(C, 1.0 + tunables.t7, C)
+        _doubt_gains(fit, C, error, tunables.gain_doubt)
         C[0, 0] += error**2
         mx.combine_rows(gain, z, C)
         spread = r + abs(mx.dot(z, gain))
@@ -242,12 +261,12 @@ def _shift(fit: LagFit, C: Array, s: int, place: int) -> None:
 
 
 @kernel
-def _doubt_gains(fit: LagFit, C: Array, error: float) -> None:
+def _doubt_gains(fit: LagFit, C: Array, error: float, most: float) -> None:
     """A load and a change of gain look alike at first, so a surprise also reopens the gains."""
     tunables, theta = fit.tunables, fit.theta
     for j in range(fit.m):
         first, last = input_index(fit, j), input_index(fit, j + 1)
-        room = tunables.gain_doubt**2 * theta[first] ** 2 - C[first, first]
+        room = most**2 * theta[first] ** 2 - C[first, first]
         if room > 0.0:
             share = min(room, tunables.gain_reopening * error**2) / theta[first] ** 2
             for a in range(first, last):
@@ -269,6 +288,42 @@ def has_answered(fit: LagFit) -> bool:
     for j in range(fit.m):
         best = max(best, certainty(fit, j))
     return best > fit.tunables.significance
+
+
+@kernel
+def is_certain(fit: LagFit, j: int) -> bool:
+    return certainty(fit, j) > fit.tunables.t9 * fit.tunables.significance
+
+
+@kernel
+def is_as_certain(fit: LagFit, other: LagFit) -> bool:
+    """Whether `fit` is certain of the inputs' effects, or at least no less so than `other`."""
+    mine = theirs = 0.0
+    for j in range(fit.m):
+        mine = max(mine, certainty(fit, j))
+        theirs = max(theirs, certainty(other, j))
+    significance = fit.tunables.significance
+    return mine > min(max(theirs, significance), fit.tunables.t9 * significance)
+
+
+@kernel
+def relative_doubt(fit: LagFit, j: int) -> float:
+    """The deviation of input j's lasting effect over the largest input's effect, at most 1."""
+    largest = 0.0
+    for other in range(fit.m):
+        largest = max(largest, abs(fit.theta[input_index(fit, other)]))
+    place = input_index(fit, j)
+    deviation = math.sqrt(abs(covariance(fit)[place, place]))
+    return deviation / largest if deviation < largest else 1.0
+
+
+@kernel
+def doubt_everything(fit: LagFit) -> None:
+    """Let the gains be anything, even reversed, until the input has moved again."""
+    C = covariance(fit)
+    _recentre(fit, C)
+    _doubt_gains(fit, C, math.inf, 2.0)
+    fit.surprised_at = fit.next
 
 
 @kernel

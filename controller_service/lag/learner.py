@@ -7,186 +7,225 @@ import numpy as np
 from controller_service.lag import fit as lag
 from controller_service.lag import history as past
 from controller_service.lag import law as laws
-from controller_service.lag import step_test
-from controller_service.lag.fit import DELAYS, MAX_TERMS, SMOOTHING, LagFit
-from controller_service.lag.history import BLOCKS, RUNGS, History, block, completed
+from controller_service.lag.fit import DELAYS, MAX_TERMS, LagFit
+from controller_service.lag.history import RUNGS, History, block, completed
 from controller_service.lag.law import LagLaw
-from controller_service.lag.model import LagModel, measure_grip, set_row
 from controller_service.lag.sensors import Sensors, block_variance, note_reading
-from controller_service.lag.step_test import StepTest
-from controller_service.lag.structure import StructureSearch, bound_structure, challenge, refit
+from controller_service.lag.structure import StructureSearch, challenge, refit, refit_at
 from controller_service.lag.tunables import LagTunables
 from controller_service.numerics import matrices as mx
 from controller_service.numerics.kernels import kernel
 from controller_service.numerics.randomness import Generator
 from controller_service.numerics.workspace import Vector, Workspace
-from protocol.arrays import Array
+from protocol.settings import past_sample_limits
 
-_UNIT_BLOCKS = 300
-_ROUND_BLOCKS = 1200
+# The search's work is counted in blocks fitted: for a unit, for each state after each new block,
+# and for setting a challenger up.
+_UNIT_BLOCKS, _ROUND_BLOCKS, _SET_UP_BLOCKS = 300, 1200, 8
+# At rest, the search and the design run only after every so many blocks.
+_RESTING_BLOCKS = 32
+_LAST_BLIND_RUNG = 6
+
+
+def most_delay(m: int) -> int:
+    """The longest dead time in blocks. Many inputs would make the Riccati equation too large."""
+    return min(max(96 // m, 3), 24)
 
 
 class LagLearner(Workspace):
+    """All signals are scaled. The caller fills `sample`, as `History` has it, and `reference`."""
+
     n: int
     m: int
     tunables: LagTunables
+    sample: Vector
+    reference: Vector
     history: History
     sensors: Sensors
     fits: tuple[LagFit, ...]
     search: StructureSearch
-    model: LagModel
     law: LagLaw
-    test: StepTest
+    # The fits learn from blocks of 2^rung ticks.
     rung: int
-    testing: int
     has_law: int
+    # Whether the plant's answer is awaited, and for how many ticks the input has been asking.
+    waiting: int
+    waited: int
+    least_rung: int
+    # Blocks of search still due, the state whose turn it is, and whether the law is out of date.
     credit: int
-    stale: int
     row: int
+    stale: int
     quiet: int
-    tested_from: int
-    sample: Vector
-    reference: Vector
-    least: Vector
-    greatest: Vector
-    low: Vector
-    high: Vector
-    bound_low: Vector
-    bound_high: Vector
-    u: Vector
-    KEPT = ("history",)
+    surprised: int
+    KEPT = (
+        *("sample", "history", "sensors", "fits", "search", "law", "rung", "has_law", "waiting"),
+        *("waited", "credit", "row", "stale", "quiet", "surprised"),
+    )
 
-    def __init__(self, n: int, m: int, seed: int) -> None:
-        self.n, self.m, self.tunables = n, m, LagTunables()
-        order, delay = MAX_TERMS, 24
-        most = 1 + n * order + m * MAX_TERMS
-        self.history, self.sensors = History(n, m), Sensors(n)
-        *fits, trial = (LagFit(n, m, row, most, self.tunables) for row in range(n + 1))
+    def __init__(self, n: int, m: int, tunables: LagTunables, generator: Generator) -> None:
+        self.n, self.m, self.tunables = n, m, tunables
+        order, delay = past_sample_limits(n)[0] + 1, most_delay(m)
+        self.history, self.sensors = history, sensors = History(n, m), Sensors(n)
+        unknowns = 1 + n * order + m * MAX_TERMS
+        *fits, trial = (LagFit(n, m, row, unknowns, tunables) for row in range(n + 1))
         self.fits = tuple(fits)
-        self.search = StructureSearch(self.history, self.sensors, Generator(seed), trial, order, delay)
-        self.model, self.test = LagModel(n, m), StepTest(m, self.tunables)
-        self.law = LagLaw(self.model, self.history, self.tunables, order, delay)
-        self.sample, self.reference, self.u = np.zeros(n + m + 1), mx.zeros(n), self.law.wanted
-        self.least, self.greatest, self.low, self.high = np.zeros((4, m))
-        self.bound_low, self.bound_high = np.zeros((2, m))
+        self.search = StructureSearch(history, sensors, generator, trial, order, delay)
+        self.law = LagLaw(self.fits, history, order, delay)
+        self.sample, self.reference, self.waiting = np.zeros(n + m + 1), mx.zeros(n), 1
 
 
 @kernel
 def begin(learner: LagLearner) -> None:
+    """`sample` is the first of a run. What has been learned is kept."""
     past.begin(learner.history, learner.sample)
-    for j in range(learner.m):
-        learner.least[j] = learner.greatest[j] = learner.sample[learner.n + j]
+    learner.waited = 0
     for i in range(learner.n):
-        refit(learner.search, learner.fits[i], 0, 0, learner.fits[i])
+        fit = learner.fits[i]
+        if learner.has_law:
+            lag.carry_over(fit, learner.history, learner.rung, learner.sensors.variance[i])
+        else:
+            learner.rung = learner.least_rung
+            refit(learner.search, fit, learner.rung, 0, fit)
+    if learner.has_law:
+        learner.has_law = laws.design(learner.law, learner.rung, error_size(learner))
 
 
 @kernel
-def learn(learner: LagLearner) -> None:
-    history, n = learner.history, learner.n
-    if learner.sample[n + learner.m]:
+def record(learner: LagLearner) -> None:
+    """Add `sample` to the history."""
+    history = learner.history
+    if learner.sample[learner.n + learner.m]:
         note_reading(learner.sensors, learner.sample, block(history, 0, history.ticks - 1))
     past.append(history, learner.sample)
-    if history.ticks & ((1 << learner.rung) - 1):
-        return
-    excited = learner.testing != 0
-    latest = block(history, learner.rung, completed(history, learner.rung) - 1)
-    grip = 0.0
-    for i in range(n):
+    learner.waited += 1
+
+
+@kernel
+def learn(learner: LagLearner) -> bool:
+    """Learn the blocks that have been completed. Returns whether there were any."""
+    history, count = learner.history, completed(learner.history, learner.rung)
+    if learner.fits[0].next == count:
+        return False
+    excited, latest = learner.waiting != 0, block(history, learner.rung, count - 1)
+    for i in range(learner.n):
         fit = learner.fits[i]
-        lag.catch_up(fit, history, learner.rung, fit.scores)
+        if fit.next <= past.oldest(history, learner.rung):
+            refit(learner.search, fit, learner.rung, 0, fit)
+        lag.catch_up(fit, history, learner.rung, fit.scores, -math.inf)
         excited |= (latest[i] - learner.reference[i]) ** 2 > 0.1 + 9.0 * fit.floor
-        grip = max(grip, learner.model.grip[i])
+        learner.surprised |= fit.unrest > fit.floor
     learner.quiet = 0 if excited else learner.quiet + 1
-    if learner.quiet < 3.0 * grip or learner.quiet % 32 == 0:
-        learner.credit, learner.stale = _ROUND_BLOCKS * n, 1
-    if learner.has_law:
-        answered = block(history, learner.model.rung, completed(history, learner.model.rung) - 1 - int(grip))
-        for j in range(learner.m):
-            learner.least[j] = min(learner.least[j], answered[n + j])
-            learner.greatest[j] = max(learner.greatest[j], answered[n + j])
+    if not is_at_rest(learner) or learner.quiet % _RESTING_BLOCKS == 0:
+        learner.credit, learner.stale = _ROUND_BLOCKS * learner.n, 1
+    return True
+
+
+@kernel
+def is_at_rest(learner: LagLearner) -> bool:
+    return learner.quiet > learner.tunables.patience * longest_grip(learner)
+
+
+@kernel
+def longest_grip(learner: LagLearner) -> float:
+    grip = 1.0
+    for i in range(learner.n):
+        if lag.has_answered(learner.fits[i]):
+            grip = max(grip, learner.law.model.grip[i])
+    return grip
+
+
+@kernel
+def error_size(learner: LagLearner) -> float:
+    """The largest error in the latest reading that noise does not explain."""
+    error = 0.0
+    for i in range(learner.n):
+        noise = 3.0 * math.sqrt(learner.sensors.variance[i])
+        error = max(error, abs(learner.reference[i] - learner.sample[i]) - noise)
+    return error
+
+
+@kernel
+def has_answered(learner: LagLearner) -> bool:
+    answered = False
+    for i in range(learner.n):
+        answered |= lag.has_answered(learner.fits[i])
+    return answered
 
 
 @kernel
 def search(learner: LagLearner) -> int:
-    tried, spent = 0, 0
-    learner.search.restarts = learner.has_law
+    """One unit of the search for structure. Returns how many models it tried."""
+    tried, spent, trial = 0, 0, learner.search.trial
     while spent < min(_UNIT_BLOCKS, learner.credit):
         learner.row = (learner.row + 1) % learner.n
         challenge(learner.search, learner.fits[learner.row], learner.rung)
-        spent += learner.search.trial.next - learner.search.trial.start + 8
+        spent += (trial.next - trial.start + _SET_UP_BLOCKS) * (1 + len(lag.covariance(trial)) // 12) ** 2
         tried += 1
     learner.credit -= spent
     return tried
 
 
 @kernel
-def replan(learner: LagLearner) -> None:
-    history, model, law = learner.history, learner.model, learner.law
-    block_ends = (history.ticks + 1) & ((1 << learner.rung) - 1) == 0
+def renew_law(learner: LagLearner) -> bool:
+    """Design the law anew if that is due, and revise the stride. Returns whether it did."""
+    block_ends = (learner.history.ticks + 1) & ((1 << learner.rung) - 1) == 0
     if not learner.stale or (learner.credit > 0 and not block_ends):
-        return
+        return False
     learner.stale = 0
-    answered = False
-    for i in range(learner.n):
-        answered |= lag.has_answered(learner.fits[i])
-    if not answered:
-        if learner.testing and learner.test.ticks >> learner.rung > learner.search.most_delay:
-            _change_rung(learner, 1)
-        return
-    model.rung, model.order, model.taps = learner.rung, 1, 1
-    for i in range(learner.n):
-        set_row(model, learner.fits[i], learner.fits[i].theta)
-        law.noise[i] = block_variance(learner.sensors, i, 1 << learner.rung)
-    measure_grip(model, 1.0)
-    learner.has_law = laws.design(law)
-    learner.testing = 0
-    grip, delay = math.inf, 0.0
-    for i in range(learner.n):
-        grip = min(grip, model.grip[i])
-        for j in range(learner.m):
-            delay = max(delay, model.delay[i, j] * (lag.certainty(learner.fits[i], j) > learner.tunables.significance))
-    most = learner.search.most_delay
-    if grip > 2.0 * learner.tunables.blocks or delay >= most - 2:
-        _change_rung(learner, 1)
-    elif grip < 0.7 * learner.tunables.blocks and delay < 0.35 * most:
-        _change_rung(learner, -1)
-
-
-@kernel
-def _change_rung(learner: LagLearner, step: int) -> None:
-    if not 0 <= learner.rung + step < RUNGS:
-        return
-    learner.rung += step
+    if not has_answered(learner):
+        _keep_dead_time_in_view(learner)
+        return False
     for i in range(learner.n):
         fit = learner.fits[i]
-        fit.structure[SMOOTHING] -= 2 * step
-        for j in range(learner.m):
-            fit.structure[DELAYS + j] = int(fit.structure[DELAYS + j] * 2.0**-step)
-        bound_structure(learner.search, fit.structure)
-        refit(learner.search, fit, learner.rung, int(fit.start * 2.0**-step), fit)
-    learner.credit, learner.stale = _ROUND_BLOCKS * learner.n, 0
+        learner.law.noise[i] = block_variance(learner.sensors, i, 1 << learner.rung)
+        learner.law.noise[i] += learner.tunables.t11 * (fit.noise - fit.floor)
+    learner.has_law = laws.design(learner.law, learner.rung, error_size(learner))
+    learner.waiting = not learner.has_law
+    _suit_stride_to_model(learner)
+    return learner.has_law != 0
 
 
 @kernel
-def act(learner: LagLearner, low: Array, high: Array) -> None:
-    n, m, u, test = learner.n, learner.m, learner.u, learner.test
-    if learner.testing or not learner.has_law:
-        error, signed = 0.0, 0.0
-        for i in range(n):
-            off = learner.reference[i] - learner.sample[i]
-            error = max(error, abs(off) - 3.0 * math.sqrt(learner.sensors.variance[i]))
-            signed += off
-        if not learner.testing:
-            step_test.begin(test, learner.sample[n:], error, math.copysign(1.0, signed))
-            learner.testing = error > 0.1
-        if learner.testing:
-            step_test.climb(test, error, learner.low, learner.high, u)
-        else:
-            mx.copy_vector(learner.u[:m], test.base)
+def _keep_dead_time_in_view(learner: LagLearner) -> None:
+    """With no answer yet, any of the time waited may be dead time."""
+    if learner.waiting and not learner.has_law:
+        rung = learner.least_rung
+        while learner.waited >> rung > learner.search.most_delay and rung < _LAST_BLIND_RUNG:
+            rung += 1
+        if rung != learner.rung:
+            _change_rung(learner, rung)
+
+
+@kernel
+def _suit_stride_to_model(learner: LagLearner) -> None:
+    """Aim at a few blocks in the shortest grip, with room for the longest dead time."""
+    model, blocks, most = learner.law.model, learner.tunables.blocks, learner.search.most_delay
+    grip, delay = math.inf, 0.0
+    for i in range(learner.n):
+        if lag.has_answered(learner.fits[i]):
+            grip = min(grip, model.grip[i])
+        for j in range(learner.m):
+            if lag.certainty(learner.fits[i], j) > learner.tunables.significance:
+                delay = max(delay, model.delay[i, j])
+    rung = learner.rung
+    if (grip > 2.0 * blocks or delay > 0.9 * most) and rung < RUNGS - 1:
+        rung += 1
+    elif grip < 0.7 * blocks and delay < 0.35 * most and rung > 0:
+        rung -= 1
+    else:
         return
-    for j in range(m):
-        step = max(test.height, learner.tunables.widening * (learner.greatest[j] - learner.least[j]))
-        learner.bound_low[j] = min(max(learner.least[j] - step, low[j]), high[j])
-        learner.bound_high[j] = max(min(learner.greatest[j] + step, high[j]), low[j])
-    laws.demand(learner.law, learner.reference, learner.low, learner.high)
-    laws.solve_box(learner.law, learner.law.H, u, learner.bound_low, learner.bound_high)
+    for i in range(learner.n):
+        fit, trial = learner.fits[i], learner.search.trial
+        refit_at(learner.search, trial, fit, learner.rung, rung)
+        # The finer rungs soon forget what the fit was learned from.
+        if trial.start << rung > (fit.start + 2) << learner.rung and not lag.is_as_certain(trial, fit):
+            return
+    _change_rung(learner, rung)
+
+
+@kernel
+def _change_rung(learner: LagLearner, rung: int) -> None:
+    for i in range(learner.n):
+        refit_at(learner.search, learner.fits[i], learner.fits[i], learner.rung, rung)
+    learner.rung, learner.credit = rung, _ROUND_BLOCKS * learner.n

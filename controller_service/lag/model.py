@@ -34,9 +34,9 @@ class LagModel(Workspace):
     grip: Vector
     KEPT = ("rung", "order", "taps", "A", "B", "delay", "c", "grip")
 
-    def __init__(self, n: int, m: int) -> None:
+    def __init__(self, n: int, m: int, order: int) -> None:
         self.n, self.m = n, m
-        self.A, self.B = np.zeros((MAX_TERMS, n, n)), np.zeros((MAX_TERMS, n, m))
+        self.A, self.B = np.zeros((order, n, n)), np.zeros((MAX_TERMS, n, m))
         self.delay, self.c, self.grip = np.zeros((n, m)), np.zeros(n), np.ones(n)
         self.step = np.zeros((m, STEP_BLOCKS, n))
 
@@ -47,14 +47,15 @@ def set_row(model: LagModel, fit: LagFit, theta: Array) -> None:
     i, order, omega = fit.row, int(fit.structure[ORDER]), lag.bandwidth(fit)
     model.order, model.taps = max(model.order, order), max(model.taps, int(fit.structure[TAPS]))
     A, B, size = model.A, model.B, omega**order
-    for age in range(MAX_TERMS):
+    for age in range(len(A)):
         for j in range(model.n):
             A[age, i, j] = 0.0
         A[age, i, i] = -difference_weight(order, age + 1)
         for j in lag.states(fit):
             A[age, i, j] += size * _weight(theta, lag.state_index(fit, j), order, age, omega)
+    taps = int(fit.structure[TAPS])
+    for age in range(len(B)):
         for j in range(model.m):
-            taps = int(fit.structure[TAPS])
             B[age, i, j] = size * _weight(theta, lag.input_index(fit, j), taps, age, omega)
     c = theta[0]
     for j in lag.states(fit):
@@ -93,7 +94,7 @@ def measure_grip(model: LagModel, least: float) -> None:
             step, mean = model.step[j], 0.0
             for t in range(STEP_BLOCKS):
                 mean += step[t, i] / STEP_BLOCKS
-            level, t = min(1.0, 0.5 * abs(mean)), 0
+            level, t = min(least, 0.5 * abs(mean)), 0
             while t < STEP_BLOCKS - 1 and not step[t, i] * math.copysign(1.0, mean) >= level:
                 t += 1
             # Each input counts by how fast it moves the state.

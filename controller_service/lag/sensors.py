@@ -1,4 +1,4 @@
-"""What the readings alone say of each sensor: its noise, its step and how often it refreshes."""
+"""What the readings alone say of each sensor: its noise and its step."""
 
 import numpy as np
 
@@ -6,12 +6,14 @@ from controller_service.numerics.kernels import kernel
 from controller_service.numerics.workspace import Vector, Workspace
 from protocol.arrays import Array
 
-# A second difference of white noise has 1 + 4 + 1 times its variance, and rounding has step²/12.
-_SECOND_DIFFERENCE, _ROUNDING = 6.0, 12.0
-# Larger second differences, in variances, are the plant's own motion.
+# A third difference takes smooth motion out, and leaves 1 + 9 + 9 + 1 times the noise's variance.
+_ORDER, _DIFFERENCE_GAIN = 3, 20.0
+# Rounding has a variance of step²/12.
+_ROUNDING = 12.0
+# A difference counts as at most this many variances. The rest is the plant's own motion.
 _CLIP = 6.0
 _MEMORY_TICKS = 200
-_FIRST_VARIANCE, _LEAST_VARIANCE = 0.1**2, 1e-12
+_FIRST_VARIANCE, _LEAST_VARIANCE = 0.2**2, 1e-8
 _STILL = 1e-9
 
 
@@ -22,25 +24,28 @@ class Sensors(Workspace):
     step: Vector
     smallest_move: Vector
     last_move: Vector
+    last_bend: Vector
     samples: int
-    KEPT = ("variance", "step", "smallest_move", "last_move", "samples")
+    KEPT = ("variance", "step", "smallest_move", "last_move", "last_bend", "samples")
 
     def __init__(self, n: int) -> None:
         self.variance = np.full(n, _FIRST_VARIANCE)
-        self.step, self.smallest_move, self.last_move = np.zeros((3, n))
+        self.step, self.smallest_move, self.last_move, self.last_bend = np.zeros((4, n))
 
 
 @kernel
 def note_reading(sensors: Sensors, reading: Array, previous: Array) -> None:
     sensors.samples += 1
-    rate = 1.0 / min(sensors.samples, _MEMORY_TICKS)
+    count = min(sensors.samples - _ORDER + 1, _MEMORY_TICKS)
     for i in range(len(sensors.variance)):
         move, variance = reading[i] - previous[i], sensors.variance[i]
-        if sensors.samples > 1:
-            seen = (move - sensors.last_move[i]) ** 2 / _SECOND_DIFFERENCE
-            variance += rate * (min(seen, _CLIP * variance) - variance)
-            sensors.variance[i] = max(variance, _LEAST_VARIANCE)
-        sensors.last_move[i] = move
+        bend = move - sensors.last_move[i]
+        if count > 0:
+            seen = (bend - sensors.last_bend[i]) ** 2 / _DIFFERENCE_GAIN
+            if count > _CLIP:
+                seen = min(seen, _CLIP * (variance + sensors.step[i] ** 2))
+            sensors.variance[i] = max(variance + (seen - variance) / count, _LEAST_VARIANCE)
+        sensors.last_move[i], sensors.last_bend[i] = move, bend
         if abs(move) > _STILL and not 0.0 < sensors.smallest_move[i] < abs(move):
             sensors.smallest_move[i] = abs(move)
         if abs(move) <= _STILL or sensors.step[i] > 0.0:
@@ -50,5 +55,7 @@ def note_reading(sensors: Sensors, reading: Array, previous: Array) -> None:
 @kernel
 def block_variance(sensors: Sensors, i: int, stride: int) -> float:
     """Of the mean of `stride` readings. Rounding averages out only where noise dithers it."""
-    variance, rounding = sensors.variance[i], sensors.step[i] ** 2 / _ROUNDING
+    # An estimate from a few samples is often far too low.
+    variance = sensors.variance[i] * (1.0 + (2.0 * _ORDER / max(sensors.samples, 1)) ** 2)
+    rounding = min(sensors.step[i], 1.0) ** 2 / _ROUNDING
     return variance / stride + max(rounding - variance, 0.0)

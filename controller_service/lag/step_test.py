@@ -1,49 +1,75 @@
-"""The input while nothing is known: a staircase that waits twice as long before each step."""
+"""The input while the plant has not answered: a staircase that waits ever longer at each stair."""
 
 import math
 
 import numpy as np
 
-from controller_service.lag.tunables import LagTunables
 from controller_service.numerics.kernels import kernel
 from controller_service.numerics.workspace import Vector, Workspace
 from protocol.arrays import Array
 
-_LONGEST_RESPONSE = 1400.0
+# The wait doubles up to this many ticks. Half the range is then reached after 400 ticks and all of
+# it after 1,700, which outlasts the longest dead time that is catered for.
+_LONGEST_WAIT = 128
+# While one input takes a stair, the others fall back to this share of it, to tell them apart.
+_ASIDE = 0.3
+# An error that has grown by this many scales, and then by twice as many, cuts the wait short.
+_FIRST_GROWTH = 0.5
 
 
 class StepTest(Workspace):
-    tunables: LagTunables
+    """Scaled inputs (m,): the test began at `base`, and has gone `stairs` times `stair` to `side`."""
+
+    stair: Vector
+    low: Vector
+    high: Vector
     base: Vector
     side: Vector
-    ticks: int
+    stairs: float
+    turn: int
+    # The ticks that this stair lasts, and those left of them.
+    wait: int
+    left: int
     first_error: float
     growth: float
-    height: float
-    KEPT = ("base", "side", "ticks", "first_error", "growth", "height")
+    KEPT = ("base", "side", "stairs", "turn", "wait", "left", "first_error", "growth")
 
-    def __init__(self, m: int, tunables: LagTunables) -> None:
-        self.tunables = tunables
-        self.base, self.side = np.zeros((2, m))
+    def __init__(self, low: Array, high: Array) -> None:
+        self.low, self.high = low, high
+        self.stair, self.base, self.side = np.zeros((3, len(low)))
 
 
 @kernel
-def begin(test: StepTest, applied: Array, error: float, upwards: float) -> None:
+def begin(test: StepTest, applied: Array, error: float, wait: int) -> None:
+    """Start from the `applied` input. The caller sets `side`."""
     for j in range(len(test.base)):
-        test.base[j], test.side[j] = applied[j], upwards
-    test.ticks, test.first_error, test.growth = 0, error, 0.0
+        test.base[j] = applied[j]
+    test.stairs, test.wait, test.left = 1.0, wait, wait
+    test.first_error, test.growth = error, _FIRST_GROWTH
 
 
 @kernel
-def climb(test: StepTest, error: float, low: Array, high: Array, u: Array) -> None:
-    m = len(test.base)
-    stair = int(math.log2(1.0 + test.ticks))
-    test.growth = max(test.growth, error - test.first_error)
-    test.height = max(test.tunables.first_step * (1 + stair), 2.0 * test.ticks / _LONGEST_RESPONSE)
-    test.height += test.tunables.t8 * test.growth
-    test.ticks += 1
+def climb(test: StepTest, error: float, unheard: bool, u: Array) -> None:
+    """Set u for this tick. `unheard` says that the actuator has not moved at all so far."""
+    m, spent = len(test.base), True
+    if error > test.first_error + test.growth:
+        # The plant is running away, or is being driven the wrong way.
+        test.growth, test.stairs, test.left = 2.0 * test.growth, 1.5 * test.stairs, test.wait
+        test.turn += 1
+        for j in range(m):
+            test.side[j] = -test.side[j]
+    elif test.left == 0 or unheard:
+        test.stairs, test.turn = test.stairs + 1.0, test.turn + 1
+        test.left = test.wait = max(test.wait, min(2 * test.wait, _LONGEST_WAIT))
+    test.left -= 1
     for j in range(m):
-        up, down = high[j] - test.base[j], test.base[j] - low[j]
+        height = test.stairs * test.stair[j]
+        up, down = test.high[j] - test.base[j], test.base[j] - test.low[j]
         room, behind = (up, down) if test.side[j] > 0.0 else (down, up)
-        side = -test.side[j] if room < min(test.height, 0.5 * behind) else test.side[j]
-        u[j] = test.base[j] + side * test.height * (1.0 if stair % m == j else 0.3)
+        side = -test.side[j] if room < min(height, 0.5 * behind) else test.side[j]
+        u[j] = test.base[j] + side * height * (1.0 if test.turn % m == j else _ASIDE)
+        u[j] = min(max(u[j], test.low[j]), test.high[j])
+        spent &= height > max(up, down) + test.stair[j]
+    if spent and test.left == 0:
+        # A dead actuator may come to life, so no end of the range is kept for ever.
+        begin(test, u, math.inf, test.wait)

@@ -4,6 +4,10 @@ A challenger is fitted afresh to the recent blocks. It replaces the fit in use i
 predicted them better, the price of learning its own coefficients included.
 """
 
+import math
+
+import numpy as np
+
 from controller_service.lag import fit as lag
 from controller_service.lag.fit import COUPLED, DELAYS, ORDER, RESTED, SMOOTHING, TAPS, LagFit
 from controller_service.lag.history import History, completed, oldest
@@ -12,10 +16,12 @@ from controller_service.lag.tunables import LagTunables
 from controller_service.numerics import matrices as mx
 from controller_service.numerics.kernels import kernel
 from controller_service.numerics.randomness import Generator, uniform
-from controller_service.numerics.workspace import Workspace
+from controller_service.numerics.workspace import Matrix, Workspace
 
 _MAX_SMOOTHING = 10
 _SEARCHED_TERMS = 3
+# A challenger that has fallen this far behind is not fitted to the end.
+_HOPELESS = -60.0
 
 
 class StructureSearch(Workspace):
@@ -25,7 +31,8 @@ class StructureSearch(Workspace):
     trial: LagFit
     most_order: int
     most_delay: int
-    restarts: int
+    direction: Matrix
+    KEPT = ("generator",)
 
     def __init__(
         self,
@@ -38,38 +45,61 @@ class StructureSearch(Workspace):
     ) -> None:
         self.history, self.sensors, self.generator, self.trial = history, sensors, generator, trial
         self.most_order, self.most_delay = min(most_order, _SEARCHED_TERMS), most_delay
+        self.direction = np.zeros((trial.n, trial.m))
 
 
 @kernel
 def refit(search: StructureSearch, fit: LagFit, rung: int, start: int, rival: LagFit) -> float:
     """Fit `fit`'s structure afresh from block `start`. Returns its lead over `rival`."""
     sensors, history = search.sensors, search.history
-    start = max(start, oldest(history, rung) + 1)
+    first = max(start, oldest(history, rung) + 1)
+    if first > 0:
+        fit.structure[RESTED] = 0.0
     lag.set_prior(fit, block_variance(sensors, fit.row, 1 << rung))
-    lag.attach(fit, history, rung, start, sensors.variance[fit.row])
+    lag.attach(fit, history, rung, first, block_variance(sensors, fit.row, 1))
     if fit.structure[RESTED]:
-        lag.covariance(fit)[0, 0] = sensors.variance[fit.row]
-    return lag.catch_up(fit, history, rung, rival.scores)
+        lag.covariance(fit)[0, 0] = fit.transient
+    return lag.catch_up(fit, history, rung, rival.scores, _HOPELESS)
+
+
+@kernel
+def refit_at(search: StructureSearch, out: LagFit, fit: LagFit, old: int, rung: int) -> None:
+    """Fit afresh on another rung than the `old`, with the same times in ticks."""
+    out.row = fit.row
+    mx.copy_vector(out.structure, fit.structure)
+    out.structure[SMOOTHING] -= 2 * (rung - old)
+    for place in range(DELAYS, len(out.structure)):
+        out.structure[place] = (int(out.structure[place]) << old) >> rung
+    bound_structure(search, out.structure)
+    refit(search, out, rung, (fit.start << old) >> rung, out)
 
 
 @kernel
 def challenge(search: StructureSearch, fit: LagFit, rung: int) -> bool:
     """Try one neighbour of `fit`. Returns whether it has taken `fit`'s place."""
-    trial, tunables = search.trial, fit.tunables
+    trial, tunables, count = search.trial, fit.tunables, completed(search.history, rung)
     trial.row = fit.row
     mx.copy_vector(trial.structure, fit.structure)
-    start = fit.start
-    if search.restarts and fit.surprised_at > start and _draw(search, 4) == 0:
-        start, trial.structure[RESTED] = fit.surprised_at, 0.0
+    start, kind = fit.start, _draw(search, 8)
+    if kind == 0 and fit.surprised_at > start:
+        start = fit.surprised_at
+    elif kind == 1 and count - start > 32:
+        start = max(start, count - (16 << _draw(search, 4)))
     else:
-        _mutate(search, completed(search.history, rung) - start)
+        _mutate(search, count - start)
+    if _draw(search, 8) == 0:
+        _simplify(search)
     while _draw(search, 2):
-        _mutate(search, completed(search.history, rung) - start)
+        _mutate(search, count - start)
     lead = refit(search, trial, rung, start, fit)
-    lead += _plausibility(trial) - _plausibility(fit)
-    # Data that only the fit in use has seen are not given up lightly.
-    if trial.start > fit.start:
-        lead = lead - tunables.restart_odds if lag.has_answered(trial) else 0.0
+    lead += _plausibility(search, trial) - _plausibility(search, fit)
+    if trial.start <= fit.start:
+        lead += _overcharge(trial) - _overcharge(fit)
+    elif lag.is_as_certain(trial, fit):
+        # Data that only the fit in use has seen are not given up lightly.
+        lead -= tunables.restart_odds
+    else:
+        return False
     if not (lead > 0.0 and trial.next == fit.next):
         return False
     lag.copy_fit(fit, trial)
@@ -77,13 +107,41 @@ def challenge(search: StructureSearch, fit: LagFit, rung: int) -> bool:
 
 
 @kernel
-def _plausibility(fit: LagFit) -> float:
-    """The log-odds of a structure before any data. Most rigs are stable."""
-    own, odds = lag.state_index(fit, fit.row), 0.0
-    for k in range(int(fit.structure[ORDER])):
-        if fit.theta[own + k] > 0.0 and fit.theta[own + k]**2 > lag.covariance(fit)[own+k, own+k]:
+def _plausibility(search: StructureSearch, fit: LagFit) -> float:
+    """The log-odds of a fit before any data. Most rigs are stable, and as the hint says."""
+    own, odds, C = lag.state_index(fit, fit.row), 0.0, lag.covariance(fit)
+    for place in range(own, own + int(fit.structure[ORDER])):
+        if fit.theta[place] > math.sqrt(abs(C[place, place])):
             odds = -fit.tunables.t3
+    for j in range(fit.m):
+        odds -= fit.tunables.t6 * math.log(1.0 + fit.structure[DELAYS + j])
+        if search.direction[fit.row, j] * fit.theta[lag.input_index(fit, j)] < 0.0:
+            odds -= fit.tunables.restart_odds
+    return odds - fit.tunables.t12 * fit.structure[ORDER] - fit.tunables.t13 * fit.structure[TAPS]
+
+
+@kernel
+def _overcharge(fit: LagFit) -> float:
+    """What the gains' wide prior cost beyond a prior of their own size, since any size may be.
+
+    Without it, a dead time so long that the input has not yet arrived would learn for free.
+    """
+    odds = 0.0
+    for j in range(fit.m):
+        place = lag.input_index(fit, j)
+        size = fit.theta[place] ** 2 + abs(lag.covariance(fit)[place, place])
+        odds += 0.5 * math.log(fit.tunables.gain_std**2 / size)
     return odds
+
+
+@kernel
+def _simplify(search: StructureSearch) -> None:
+    structure = search.trial.structure
+    structure[ORDER], structure[TAPS] = 1 + _draw(search, 2), 1 + _draw(search, 2)
+    structure[COUPLED], structure[SMOOTHING] = _draw(search, 2) * (search.trial.n > 1), _draw(search, 6)
+    for place in range(DELAYS, len(structure)):
+        structure[place] = _draw(search, 2) * _draw(search, int(structure[place]) + 3)
+    bound_structure(search, structure)
 
 
 @kernel

@@ -1,0 +1,187 @@
+"""What to do with the lag learner's law: test for an answer, follow it, or doubt it."""
+
+import math
+
+import numpy as np
+
+from controller_service.lag import fit as lag
+from controller_service.lag import law as laws
+from controller_service.lag import learner as learning
+from controller_service.lag import step_test
+from controller_service.lag.history import block, completed
+from controller_service.lag.learner import LagLearner
+from controller_service.lag.regulator import project
+from controller_service.lag.step_test import StepTest
+from controller_service.numerics import matrices as mx
+from controller_service.numerics.kernels import kernel
+from controller_service.numerics.randomness import uniform
+from controller_service.numerics.workspace import Vector, Workspace
+from protocol.arrays import Array
+
+# Errors below this many scales, beyond the noise, call for no test.
+_TOLERATED_ERROR = 0.2
+# An applied input this far from the one sent, in scaled units, was not followed.
+_FOLLOWED = 0.02
+
+
+class Pilot(Workspace):
+    """All inputs are scaled, and (m,)."""
+
+    learner: LagLearner
+    test: StepTest
+    testing: int
+    first_wait: int = 1
+    u: Vector
+    # The inputs that the plant has had time to answer lie between these.
+    least: Vector
+    greatest: Vector
+    probe: Vector
+    # The last input sent and applied, and whether the one sent had stayed as it was.
+    sent: Vector
+    applied: Vector
+    overridden: int
+    # Ticks at a limit without progress, the least error in them, and the tests that they caused.
+    stalled: int
+    least_error: float
+    retests: int
+    proven: int
+    bound_low: Vector
+    bound_high: Vector
+    pull: Vector
+    KEPT = (
+        *("test", "testing", "u", "least", "greatest", "probe", "sent", "applied", "overridden"),
+        *("stalled", "least_error", "retests", "proven"),
+    )
+
+    def __init__(self, learner: LagLearner) -> None:
+        self.learner, self.test = learner, StepTest(learner.law.low, learner.law.high)
+        self.u, self.pull = mx.zeros(learner.m), mx.zeros(learner.m)
+        self.least, self.greatest, self.probe, self.sent, self.applied = np.zeros((5, learner.m))
+        self.bound_low, self.bound_high = np.zeros((2, learner.m))
+
+
+@kernel
+def begin(pilot: Pilot) -> None:
+    learner = pilot.learner
+    pilot.testing = pilot.stalled = 0
+    for j in range(learner.m):
+        pilot.u[j] = pilot.sent[j] = pilot.applied[j] = learner.sample[learner.n + j]
+        if not learner.has_law:
+            pilot.least[j] = pilot.greatest[j] = pilot.u[j]
+
+
+@kernel
+def note_block(pilot: Pilot) -> None:
+    """Widen the inputs that count as tried, and draw the next probe."""
+    learner, tunables = pilot.learner, pilot.learner.tunables
+    if not learner.has_law:
+        return
+    rung, grip = learner.law.model.rung, learning.longest_grip(learner)
+    answered = block(learner.history, rung, completed(learner.history, rung) - 1 - int(grip))
+    for j in range(learner.m):
+        pilot.least[j] = min(pilot.least[j], answered[learner.n + j])
+        pilot.greatest[j] = max(pilot.greatest[j], answered[learner.n + j])
+        doubt = 0.0
+        for i in range(learner.n):
+            doubt = max(doubt, lag.relative_doubt(learner.fits[i], j))
+        size = tunables.probing * pilot.test.stair[j] * max(doubt - tunables.gain_doubt, 0.0)
+        turns = abs(uniform(learner.search.generator)) * grip < 1.0
+        side = math.copysign(1.0, pilot.probe[j]) * (-1.0 if turns else 1.0)
+        pilot.probe[j] = side * size * min(learning.error_size(learner), 1.0)
+
+
+@kernel
+def act(pilot: Pilot, low: Array, high: Array, followed: bool) -> None:
+    """Set `u`, between this tick's `low` and `high`."""
+    learner = pilot.learner
+    error = learning.error_size(learner)
+    if learner.waiting:
+        _test(pilot, error, followed)
+    else:
+        pilot.testing = 0
+        _follow_law(pilot, low, high, followed)
+        _watch_for_stall(pilot, error, followed)
+    for j in range(learner.m):
+        pilot.applied[j] = learner.sample[learner.n + j]
+
+
+@kernel
+def _test(pilot: Pilot, error: float, followed: bool) -> None:
+    learner, test, u = pilot.learner, pilot.test, pilot.u
+    applied = learner.sample[learner.n :]
+    unheard, driven = not followed, False
+    for j in range(learner.m):
+        unheard &= applied[j] == test.base[j] and abs(u[j] - applied[j]) < 0.52 * (test.high[j] - test.low[j])
+        away = abs(applied[j] - u[j]) > abs(pilot.applied[j] - u[j])
+        driven |= not followed and away and u[j] == pilot.sent[j]
+        pilot.sent[j] = u[j]
+    taken_over = pilot.overridden and followed
+    pilot.overridden = driven or (pilot.overridden and not followed)
+    if driven or taken_over or not pilot.testing:
+        pilot.testing = error > _TOLERATED_ERROR
+        _begin_test(pilot, error, pilot.first_wait)
+        if pilot.testing and not driven:
+            learner.waited = 0
+    if pilot.testing:
+        step_test.climb(test, error, unheard, u)
+    else:
+        for j in range(learner.m):
+            u[j] = test.base[j]
+
+
+@kernel
+def _begin_test(pilot: Pilot, error: float, wait: int) -> None:
+    """The first step goes the way that the hint says, or else that most plants need."""
+    learner = pilot.learner
+    step_test.begin(pilot.test, learner.sample[learner.n :], error, wait)
+    for j in range(learner.m):
+        hinted = usual = 0.0
+        for i in range(learner.n):
+            wanted = learner.reference[i] - learner.sample[i]
+            hinted += wanted * learner.search.direction[i, j]
+            usual += wanted
+        pilot.test.side[j] = math.copysign(1.0, hinted if hinted else usual)
+
+
+@kernel
+def _follow_law(pilot: Pilot, low: Array, high: Array, followed: bool) -> None:
+    learner, law, test, u = pilot.learner, pilot.learner.law, pilot.test, pilot.u
+    laws.demand(law, learner.reference)
+    for j in range(learner.m):
+        span = learner.tunables.widening * (pilot.greatest[j] - pilot.least[j])
+        step = max(test.stairs * test.stair[j], span)
+        if not followed:
+            # An actuator that rounds, or another controller, must not keep the span from growing.
+            step = max(step, abs(u[j] - learner.sample[learner.n + j]) + test.stair[j])
+        pilot.bound_low[j] = min(max(pilot.least[j] - step, low[j]), high[j])
+        pilot.bound_high[j] = max(min(pilot.greatest[j] + step, high[j]), low[j])
+        u[j] = law.wanted[j]
+    project(u, law.regulator.H, pilot.bound_low, pilot.bound_high, pilot.pull)
+    for j in range(learner.m if followed else 0):
+        u[j] = min(max(u[j] + pilot.probe[j], pilot.bound_low[j]), pilot.bound_high[j])
+
+
+@kernel
+def _watch_for_stall(pilot: Pilot, error: float, followed: bool) -> None:
+    """An input at its limit teaches nothing. If the error does not shrink, test the belief."""
+    learner, law, tunables = pilot.learner, pilot.learner.law, pilot.learner.tunables
+    if learner.surprised:
+        pilot.proven = learner.surprised = 0
+    if learning.is_at_rest(learner):
+        pilot.proven, pilot.retests = 1, 0
+    pinned = False
+    for j in range(learner.m):
+        margin = 0.1 * pilot.test.stair[j]
+        pinned |= not law.low[j] + margin < pilot.u[j] - pilot.probe[j] < law.high[j] - margin
+    if not (pinned and followed and error > _TOLERATED_ERROR) or error < pilot.least_error:
+        pilot.stalled, pilot.least_error = 0, error
+        return
+    pilot.stalled += 1
+    grip = learning.longest_grip(learner) * (1 << law.model.rung)
+    if not pilot.proven and pilot.stalled > tunables.patience * grip * 2.0**pilot.retests:
+        for i in range(learner.n):
+            lag.doubt_everything(learner.fits[i])
+        _begin_test(pilot, error, int(grip))
+        pilot.test.stairs = 3.0
+        learner.waiting = pilot.testing = pilot.proven = 1
+        pilot.stalled, pilot.retests = 0, pilot.retests + 1
