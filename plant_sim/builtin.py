@@ -146,4 +146,28 @@ _TABLES: dict[str, Table] = {
         dt=5,
         lockstep=True,
     ),
+    "hotend": {
+        "description": "A 3D printer's hotend: to 200 °C, a fan, 215 °C, then a weaker heater",
+        "ticks": 8000,
+        "lockstep": True,
+        "plant": {
+            "kind": "lab",
+            "rig": "hotend",
+            "changes": [{"tick": 2000, "set": {"load": 1}}, {"tick": 6000, "set": {"change": 1}}],
+        },
+        "sensors": {"noise": 0.1},
+        "set_points": [{"x_ref": 200}, {"tick": 4000, "x_ref": 215}],
+    },
+    "water-bath": {
+        "description": "A two-litre water bath: to 55 °C, the lid off, 60 °C, then more water",
+        "ticks": 4800,
+        "lockstep": True,
+        "plant": {
+            "kind": "lab",
+            "rig": "water bath",
+            "changes": [{"tick": 1200, "set": {"load": 1}}, {"tick": 3600, "set": {"change": 1}}],
+        },
+        "sensors": {"noise": 0.02, "resolution": 0.0625},
+        "set_points": [{"x_ref": 55}, {"tick": 2400, "x_ref": 60}],
+    },
 }

@@ -6,6 +6,7 @@ from typing import Any
 from plant_sim.models.base import ModelSpec
 from plant_sim.models.fmu import FmuSpec
 from plant_sim.models.gym import GymSpec
+from plant_sim.models.lab_rig import LabRigSpec
 from plant_sim.models.linear import LinearSpec
 from plant_sim.models.outside import CartPoleSpec, HeatersSpec, MotorSpec, PendulumSpec
 from plant_sim.models.user import UserSpec
@@ -20,6 +21,7 @@ _KINDS: dict[str, type[ModelSpec]] = {
     "cartpole": CartPoleSpec,
     "dc-motor": MotorSpec,
     "tclab": HeatersSpec,
+    "lab": LabRigSpec,
 }
 
 

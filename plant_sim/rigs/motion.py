@@ -21,7 +21,7 @@ class Motion:
         self.set_conditions(0, 0)
 
     def set_conditions(self, load: float, change: float) -> None:
-        rig, self.conditions = self._rig, (load, change)
+        rig, self._conditions = self._rig, (load, change)
         if rig.linear:
             sampled = sample(rig, [0.0] * len(self.x), [0.0] * rig.m, load, change)
             self._map = np.column_stack([sampled.A, sampled.B, sampled.c])
@@ -37,7 +37,7 @@ class Motion:
             self._integrate(v)
 
     def _integrate(self, v: Vector) -> None:
-        rig, x, (load, change) = self._rig, self.x, self.conditions
+        rig, x, (load, change) = self._rig, self.x, self._conditions
         h = rig.dt / rig.substeps
         for _ in range(rig.substeps):
             rates = rig.slope(x, v, load, change)

@@ -6,7 +6,8 @@ y     = C x + reading_offset,       seen with noise and in steps of `resolution`
 """
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from math import ceil
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -88,6 +89,19 @@ class Rig:
         """For `Controller(**settings)`: the sizes, the actuator range and the scales."""
         vectors = {name: getattr(self, name).tolist() for name in ("u_min", "u_max", "x_scale")}
         return {"n": self.n, "m": self.m, **vectors}
+
+    def sampled_every(self, dt: float) -> "Rig":
+        """The same rig and programme at another rate."""
+        ratio = self.dt / dt
+        exact = [Delay(which, ticks * ratio) for which, ticks in self.delays]
+        return replace(
+            self,
+            dt=dt,
+            substeps=ceil(self.substeps / ratio),
+            delays=exact if self.linear else [Delay(which, round(ticks)) for which, ticks in exact],
+            response_ticks=self.response_ticks * ratio,
+            phase_ticks=ceil(self.phase_ticks * ratio),
+        )
 
 
 def vector(*values: float) -> Array:
