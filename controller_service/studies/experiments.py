@@ -14,6 +14,7 @@ from controller_service.studies.comparison import (
 )
 from controller_service.studies.figure import draw
 from controller_service.studies.jobs import Runner
+from controller_service.studies.rigs import experiment as rigs
 from controller_service.studies.study import BUNDLED, SeedChoice, Study, load_study
 from controller_service.studies.tables import Table
 from protocol.errors import InputError
@@ -33,11 +34,13 @@ class Experiment:
 
 def find_experiment(name: str, choice: SeedChoice) -> Experiment:
     """Raises InputError for whatever is wrong with it, before anything runs."""
+    if name == "rigs":
+        return Experiment(name, partial(rigs.run, choice))
     if name in _PROGRAMS:
         return Experiment(name, lambda runner, _: _PROGRAMS[name](runner, choice))
     path = _STUDY_FILES.get(name, Path(name))
     if not (path.suffix or path.is_file()):
-        known = unknown_name("study", name, [*_STUDY_FILES, *_PROGRAMS])
+        known = unknown_name("study", name, [*_STUDY_FILES, *_PROGRAMS, "rigs"])
         raise InputError(f"{known} (a study of your own is a TOML file)")
     study = load_study(path, choice)
     return Experiment(name if name in _STUDY_FILES else path.name, partial(_run_study, study))
