@@ -5,7 +5,7 @@ from plant_sim import load_scenario, simulate
 from protocol import Link
 
 
-@pytest.mark.parametrize("seed", range(3))
+@pytest.mark.parametrize("seed", range(5))
 @pytest.mark.parametrize(("name", "hottest"), [("hotend", 240), ("water-bath", 66)])
 def test_it_settles_through_a_service(service, plant_name, name, hottest, seed):
     with (
