@@ -24,6 +24,7 @@ from protocol.arrays import Array
 # is coupled, whether the plant rested when the data began, and then each L.
 ORDER, TAPS, SMOOTHING, COUPLED, RESTED, DELAYS = range(6)
 MAX_TERMS = 4
+MOVING, AT_REST, TAKEN_OVER = range(3)
 _FREEDOM = 5.0
 _NOISE_MEMORY = 30.0
 _SETTLING = 4.0
@@ -70,7 +71,7 @@ class LagFit(Workspace):
         self.structure[[ORDER, TAPS, RESTED]] = 1
         self.theta, self.z, self.gain = (mx.zeros(most) for _ in range(3))
         self.memory = mx.zeros(most, most).reshape(-1)
-        self.lags, self.rates = np.zeros((n + m, MAX_TERMS)), np.zeros((n + m, MAX_TERMS + 1))
+        self.lags, self.rates = np.zeros((n + m + 1, MAX_TERMS)), np.zeros((n + m + 1, MAX_TERMS + 1))
         self.centre = np.zeros(n + m)
 
 
@@ -130,6 +131,7 @@ def attach(fit: LagFit, history: History, rung: int, start: int, reading_noise: 
         delay = 0 if s < n else int(fit.structure[DELAYS + s - n])
         fit.centre[s] = block(history, rung, first - delay)[s]
         _rest_at(fit, s, fit.centre[s])
+    _rest_at(fit, n + fit.m, 0.0 if fit.structure[RESTED] == TAKEN_OVER else 1.0)
     for k in range(len(fit.z)):
         fit.z[k] = 0.0
     fit.transient = reading_noise
@@ -143,6 +145,7 @@ def carry_over(fit: LagFit, history: History, rung: int, reading_noise: float) -
     """Go on with a history that has just begun. The plant may be on the move, under a new load."""
     for s in range(fit.n + fit.m):
         _rest_at(fit, s, history.first[s])
+    _rest_at(fit, fit.n + fit.m, 1.0)
     fit.transient, fit.unrest = reading_noise + 1.0, fit.floor
     fit.start, fit.next, fit.surprised_at = -BLOCKS, 0, 0
 
@@ -165,7 +168,7 @@ def catch_up(fit: LagFit, history: History, rung: int, rival: Array, hopeless: f
         if before[fit.n + fit.m] == 0.0:
             # The lags have been fed a held reading.
             fit.transient = max(fit.transient, (sample[fit.row] - before[fit.row]) ** 2 / 4)
-        fit.scores[place] = _learn(fit, target, omega) if was_read else 0.0
+        fit.scores[place] = _learn(fit, target, omega, sample[-1] > 0.0) if was_read else 0.0
         lead += fit.scores[place] - rival[place]
         fit.next += 1
     return lead
@@ -177,7 +180,9 @@ def _filter(fit: LagFit, history: History, rung: int, index: int, omega: float) 
     z, rates, n, place = fit.z, fit.rates, fit.n, 1
     order, taps = int(fit.structure[ORDER]), int(fit.structure[TAPS])
     sample = block(history, rung, index)
-    z[0], fit.motion = 1.0, rates[fit.row, 1]
+    if rates[n + fit.m, 0] < 1.0 - 1e-9 and index >= fit.structure[DELAYS]:
+        _smooth(fit, n + fit.m, 1.0, omega, order, 1)
+    z[0], fit.motion = rates[n + fit.m, 0], rates[fit.row, 1]
     for i in states(fit):
         for k in range(order):
             z[place + k] = rates[i, k]
@@ -185,8 +190,10 @@ def _filter(fit: LagFit, history: History, rung: int, index: int, omega: float) 
         _smooth(fit, i, sample[i], omega, order, order + 1)
         place += order
     for s in range(n, n + fit.m):
-        delayed = block(history, rung, index - int(fit.structure[DELAYS + s - n]))
-        _smooth(fit, s, delayed[s], omega, order, taps)
+        delay = fit.structure[DELAYS + s - n]
+        newer = block(history, rung, index - int(delay))[s]
+        older = block(history, rung, index - int(delay) - 1)[s]
+        _smooth(fit, s, newer + (delay - int(delay)) * (older - newer), omega, order, taps)
         for k in range(taps):
             z[place + k] = rates[s, k]
         z[place] -= fit.centre[s]
@@ -205,7 +212,7 @@ def _smooth(fit: LagFit, s: int, value: float, omega: float, order: int, terms: 
 
 
 @kernel
-def _learn(fit: LagFit, target: float, omega: float) -> float:
+def _learn(fit: LagFit, target: float, omega: float, stirred: bool) -> float:
     """With g = Cz and s = zᵀg + r:  θ += g e/s,  C −= g gᵀ/s. Returns the log-density of e."""
     tunables, C = fit.tunables, covariance(fit)
     shape = (len(C),)
@@ -232,9 +239,15 @@ def _learn(fit: LagFit, target: float, omega: float) -> float:
         C[0, 0] += error**2
         mx.combine_rows(gain, z, C)
         spread = r + abs(mx.dot(z, gain))
-    for k in range(len(C)):
-        theta[k] += gain[k] * (error / spread)
-    mx.add_outer(C, -1.0 / spread, gain, gain)
+    if stirred:
+        for k in range(len(C)):
+            theta[k] += gain[k] * (error / spread)
+        mx.add_outer(C, -1.0 / spread, gain, gain)
+    else:
+        # Noise that goes round the loop shows the controller, not the plant. Only c is learned.
+        theta[0] += gain[0] * (error / spread)
+        for k in range(len(C)):
+            C[k, 0] = C[0, k] = C[0, k] - gain[0] * gain[k] / spread
     if abs(z[own]) > _FAR:
         _recentre(fit, C)
     return score
@@ -243,6 +256,8 @@ def _learn(fit: LagFit, target: float, omega: float) -> float:
 @kernel
 def _recentre(fit: LagFit, C: Array) -> None:
     """Take the present levels off the signals, so that c is the only term in the operating point."""
+    if fit.z[0] < 0.999:
+        return
     for i in states(fit):
         _shift(fit, C, i, state_index(fit, i))
     for j in range(fit.m):
@@ -333,7 +348,7 @@ def copy_fit(out: LagFit, fit: LagFit) -> None:
     mx.copy(covariance(out), covariance(fit))
     mx.copy_vector(out.z, fit.z)
     mx.copy_vector(out.centre, fit.centre)
-    for s in range(fit.n + fit.m):
+    for s in range(len(fit.lags)):
         mx.copy_vector(out.lags[s], fit.lags[s])
         mx.copy_vector(out.rates[s], fit.rates[s])
     out.noise, out.floor, out.unrest = fit.noise, fit.floor, fit.unrest

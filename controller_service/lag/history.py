@@ -12,7 +12,8 @@ RUNGS, BLOCKS = 10, 256
 
 
 class History(Workspace):
-    """A sample is [x, the u that led up to it, 1 if x was read and 0 if it is a held value].
+    """A sample is [x, the u that led up to it, read, stirred]. `read` is 1, or 0 where x is a held
+    value. `stirred` is 1, or 0 while only noise moves the loop.
 
     Block b of rung r is the mean of samples b·2ʳ to (b + 1)·2ʳ − 1. Before sample 0 the plant is
     taken to have rested at `first`.
@@ -24,7 +25,7 @@ class History(Workspace):
     KEPT = ("blocks", "first", "ticks")
 
     def __init__(self, n: int, m: int) -> None:
-        self.blocks, self.first = np.zeros((RUNGS, BLOCKS, n + m + 1)), np.zeros(n + m + 1)
+        self.blocks, self.first = np.zeros((RUNGS, BLOCKS, n + m + 2)), np.zeros(n + m + 2)
 
 
 @kernel

@@ -69,12 +69,15 @@ def design(law: LagLaw, rung: int, error: float) -> bool:
     """Renew the law from the fits, for an error of this size. False if that failed."""
     model, regulator, tunables = law.model, law.regulator, law.tunables
     model.rung, model.order, model.taps = rung, 1, 1
+    doubt = 1.0
     for i in range(model.n):
         _set_tilted_row(law, i)
+        for j in range(model.m):
+            doubt = min(doubt, 1.0 / lag.certainty(law.fits[i], j))
     measure_grip(model, tunables.t10)
     for j in range(model.m):
         law.slowness[j] = 0.5 * max(error, 1.0) / (law.rate_limit[j] * (1 << rung))
-    regulating.weigh_moves(regulator, tunables.move_weight, law.slowness)
+    regulating.weigh_moves(regulator, tunables.move_weight * (1.0 + tunables.t2 * doubt), law.slowness)
     if not _search_optimistically(law) < math.inf:
         return False
     regulating.adopt(regulator, law.lq)

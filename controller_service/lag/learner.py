@@ -58,6 +58,9 @@ class LagLearner(Workspace):
     stale: int
     quiet: int
     surprised: int
+    trouble: int
+    scouts: int
+    scouting: int
     KEPT = (
         *("sample", "history", "sensors", "fits", "search", "law", "rung", "has_law", "waiting"),
         *("waited", "credit", "row", "stale", "quiet", "surprised"),
@@ -72,7 +75,7 @@ class LagLearner(Workspace):
         self.fits = tuple(fits)
         self.search = StructureSearch(history, sensors, generator, trial, order, delay)
         self.law = LagLaw(self.fits, history, order, delay)
-        self.sample, self.reference, self.waiting = np.zeros(n + m + 1), mx.zeros(n), 1
+        self.sample, self.reference, self.waiting = np.zeros(n + m + 2), mx.zeros(n), 1
 
 
 @kernel
@@ -88,7 +91,7 @@ def begin(learner: LagLearner) -> None:
             learner.rung = learner.least_rung
             refit(learner.search, fit, learner.rung, 0, fit)
     if learner.has_law:
-        learner.has_law = laws.design(learner.law, learner.rung, error_size(learner))
+        learner.has_law = laws.design(learner.law, learner.rung, error_size(learner, 3.0))
 
 
 @kernel
@@ -107,17 +110,25 @@ def learn(learner: LagLearner) -> bool:
     history, count = learner.history, completed(learner.history, learner.rung)
     if learner.fits[0].next == count:
         return False
+    troubled = False
     excited, latest = learner.waiting != 0, block(history, learner.rung, count - 1)
     for i in range(learner.n):
         fit = learner.fits[i]
         if fit.next <= past.oldest(history, learner.rung):
             refit(learner.search, fit, learner.rung, 0, fit)
+        fit.floor = block_variance(learner.sensors, i, 1 << learner.rung) + learner.tunables.accuracy**2
         lag.catch_up(fit, history, learner.rung, fit.scores, -math.inf)
-        excited |= (latest[i] - learner.reference[i]) ** 2 > 0.1 + 9.0 * fit.floor
+        excited |= (latest[i] - learner.reference[i]) ** 2 > learner.tunables.t8**2 * (fit.floor + 0.0001)
         learner.surprised |= fit.unrest > fit.floor
+        troubled |= fit.unrest + fit.noise > 10.0 * fit.floor
     learner.quiet = 0 if excited else learner.quiet + 1
-    if not is_at_rest(learner) or learner.quiet % _RESTING_BLOCKS == 0:
-        learner.credit, learner.stale = _ROUND_BLOCKS * learner.n, 1
+    if is_at_rest(learner):
+        learner.trouble = learner.scouts = 0
+    elif learner.has_law and not learner.waiting and error_size(learner, 3.0) > 1.0:
+        learner.trouble += troubled
+    if learner.quiet < 2.0 * learner.tunables.patience * longest_grip(learner) or learner.quiet % _RESTING_BLOCKS == 0:
+        learner.credit = learner.credit if learner.scouting else _ROUND_BLOCKS * learner.n
+        learner.stale = 1
     return True
 
 
@@ -136,11 +147,11 @@ def longest_grip(learner: LagLearner) -> float:
 
 
 @kernel
-def error_size(learner: LagLearner) -> float:
-    """The largest error in the latest reading that noise does not explain."""
+def error_size(learner: LagLearner, deviations: float) -> float:
+    """The largest error in the latest reading, less so many deviations of its noise."""
     error = 0.0
     for i in range(learner.n):
-        noise = 3.0 * math.sqrt(learner.sensors.variance[i])
+        noise = deviations * math.sqrt(learner.sensors.variance[i])
         error = max(error, abs(learner.reference[i] - learner.sample[i]) - noise)
     return error
 
@@ -170,8 +181,13 @@ def search(learner: LagLearner) -> int:
 def renew_law(learner: LagLearner) -> bool:
     """Design the law anew if that is due, and revise the stride. Returns whether it did."""
     block_ends = (learner.history.ticks + 1) & ((1 << learner.rung) - 1) == 0
-    if not learner.stale or (learner.credit > 0 and not block_ends):
+    if not learner.stale or (learner.credit > 0 and (learner.scouting or not block_ends)):
         return False
+    if learner.trouble > 64 << learner.scouts // 4:
+        _scout(learner)
+        return False
+    if learner.scouting:
+        _end_scouting(learner)
     learner.stale = 0
     if not has_answered(learner):
         _keep_dead_time_in_view(learner)
@@ -180,10 +196,46 @@ def renew_law(learner: LagLearner) -> bool:
         fit = learner.fits[i]
         learner.law.noise[i] = block_variance(learner.sensors, i, 1 << learner.rung)
         learner.law.noise[i] += learner.tunables.t11 * (fit.noise - fit.floor)
-    learner.has_law = laws.design(learner.law, learner.rung, error_size(learner))
+    learner.has_law = laws.design(learner.law, learner.rung, error_size(learner, 3.0))
     learner.waiting = not learner.has_law
     _suit_stride_to_model(learner)
     return learner.has_law != 0
+
+
+@kernel
+def _scout(learner: LagLearner) -> None:
+    """A model that keeps failing may lack a dead time too long for its rung. Look further up."""
+    learner.scouting = learner.rung + 1
+    _change_rung(learner, min(learner.rung + 2 + learner.scouts % 4, RUNGS - 1))
+    for i in range(learner.n):
+        refit(learner.search, learner.fits[i], learner.rung, 0, learner.fits[i])
+    learner.credit *= 20
+    learner.trouble, learner.scouts = 0, learner.scouts + 1
+
+
+@kernel
+def _end_scouting(learner: LagLearner) -> None:
+    rung, learner.scouting = learner.scouting - 1, 0
+    if int(_longest_delay(learner)) << learner.rung <= learner.search.most_delay << rung:
+        _change_rung(learner, rung)
+
+
+@kernel
+def _longest_delay(learner: LagLearner) -> float:
+    delay = 0.0
+    for i in range(learner.n):
+        for j in range(learner.m):
+            if lag.certainty(learner.fits[i], j) > learner.tunables.significance:
+                delay = max(delay, learner.fits[i].structure[DELAYS + j])
+    return delay
+
+
+@kernel
+def doubt_rest(learner: LagLearner) -> None:
+    """The error has grown. Before the input is blamed, allow that it would have anyway."""
+    if not learner.search.restless:
+        learner.search.restless = 1
+        _change_rung(learner, learner.rung)
 
 
 @kernel
@@ -201,13 +253,10 @@ def _keep_dead_time_in_view(learner: LagLearner) -> None:
 def _suit_stride_to_model(learner: LagLearner) -> None:
     """Aim at a few blocks in the shortest grip, with room for the longest dead time."""
     model, blocks, most = learner.law.model, learner.tunables.blocks, learner.search.most_delay
-    grip, delay = math.inf, 0.0
+    grip, delay = math.inf, _longest_delay(learner)
     for i in range(learner.n):
         if lag.has_answered(learner.fits[i]):
             grip = min(grip, model.grip[i])
-        for j in range(learner.m):
-            if lag.certainty(learner.fits[i], j) > learner.tunables.significance:
-                delay = max(delay, model.delay[i, j])
     rung = learner.rung
     if (grip > 2.0 * blocks or delay > 0.9 * most) and rung < RUNGS - 1:
         rung += 1

@@ -45,7 +45,7 @@ class LagModel(Workspace):
 def set_row(model: LagModel, fit: LagFit, theta: Array) -> None:
     """Expand the powers of σ = Δ/ω in the fit's equation, with `theta` for its coefficients."""
     i, order, omega = fit.row, int(fit.structure[ORDER]), lag.bandwidth(fit)
-    model.order, model.taps = max(model.order, order), max(model.taps, int(fit.structure[TAPS]))
+    model.order, model.taps = max(model.order, order), min(max(model.taps, int(fit.structure[TAPS]) + 1), len(model.B))
     A, B, size = model.A, model.B, omega**order
     for age in range(len(A)):
         for j in range(model.n):
@@ -56,13 +56,16 @@ def set_row(model: LagModel, fit: LagFit, theta: Array) -> None:
     taps = int(fit.structure[TAPS])
     for age in range(len(B)):
         for j in range(model.m):
-            B[age, i, j] = size * _weight(theta, lag.input_index(fit, j), taps, age, omega)
+            first, late = lag.input_index(fit, j), fit.structure[DELAYS + j] % 1.0
+            B[age, i, j] = size * (1.0 - late) * _weight(theta, first, taps, age, omega)
+            if age:
+                B[age, i, j] += size * late * _weight(theta, first, taps, age - 1, omega)
     c = theta[0]
     for j in lag.states(fit):
         c -= theta[lag.state_index(fit, j)] * fit.centre[j]
     for j in range(model.m):
         c -= theta[lag.input_index(fit, j)] * fit.centre[model.n + j]
-        model.delay[i, j] = fit.structure[DELAYS + j]
+        model.delay[i, j] = int(fit.structure[DELAYS + j])
     model.c[i] = size * c
 
 

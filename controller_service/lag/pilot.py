@@ -36,6 +36,7 @@ class Pilot(Workspace):
     least: Vector
     greatest: Vector
     probe: Vector
+    unprobed: Vector
     # The last input sent and applied, and whether the one sent had stayed as it was.
     sent: Vector
     applied: Vector
@@ -57,7 +58,7 @@ class Pilot(Workspace):
         self.learner, self.test = learner, StepTest(learner.law.low, learner.law.high)
         self.u, self.pull = mx.zeros(learner.m), mx.zeros(learner.m)
         self.least, self.greatest, self.probe, self.sent, self.applied = np.zeros((5, learner.m))
-        self.bound_low, self.bound_high = np.zeros((2, learner.m))
+        self.bound_low, self.bound_high, self.unprobed = np.zeros((3, learner.m))
 
 
 @kernel
@@ -87,14 +88,15 @@ def note_block(pilot: Pilot) -> None:
         size = tunables.probing * pilot.test.stair[j] * max(doubt - tunables.gain_doubt, 0.0)
         turns = abs(uniform(learner.search.generator)) * grip < 1.0
         side = math.copysign(1.0, pilot.probe[j]) * (-1.0 if turns else 1.0)
-        pilot.probe[j] = side * size * min(learning.error_size(learner), 1.0)
+        pilot.probe[j] = side * size * min(learning.error_size(learner, 3.0), 1.0)
 
 
 @kernel
 def act(pilot: Pilot, low: Array, high: Array, followed: bool) -> None:
     """Set `u`, between this tick's `low` and `high`."""
     learner = pilot.learner
-    error = learning.error_size(learner)
+    error = learning.error_size(learner, 3.0)
+    learner.sample[-1] = not (followed and learning.is_at_rest(learner))
     if learner.waiting:
         _test(pilot, error, followed)
     else:
@@ -124,6 +126,8 @@ def _test(pilot: Pilot, error: float, followed: bool) -> None:
             learner.waited = 0
     if pilot.testing:
         step_test.climb(test, error, unheard, u)
+        if learning.error_size(learner, 4.0) > test.first_error + 0.05 and not learner.has_law and step_test.is_one_sided(test):
+            learning.doubt_rest(learner)
     else:
         for j in range(learner.m):
             u[j] = test.base[j]
@@ -133,7 +137,7 @@ def _test(pilot: Pilot, error: float, followed: bool) -> None:
 def _begin_test(pilot: Pilot, error: float, wait: int) -> None:
     """The first step goes the way that the hint says, or else that most plants need."""
     learner = pilot.learner
-    step_test.begin(pilot.test, learner.sample[learner.n :], error, wait)
+    step_test.begin(pilot.test, learner.sample[learner.n :], learning.error_size(learner, 0.0), wait)
     for j in range(learner.m):
         hinted = usual = 0.0
         for i in range(learner.n):
@@ -157,6 +161,7 @@ def _follow_law(pilot: Pilot, low: Array, high: Array, followed: bool) -> None:
         pilot.bound_high[j] = max(min(pilot.greatest[j] + step, high[j]), low[j])
         u[j] = law.wanted[j]
     project(u, law.regulator.H, pilot.bound_low, pilot.bound_high, pilot.pull)
+    mx.copy_vector(pilot.unprobed, u)
     for j in range(learner.m if followed else 0):
         u[j] = min(max(u[j] + pilot.probe[j], pilot.bound_low[j]), pilot.bound_high[j])
 
@@ -172,12 +177,12 @@ def _watch_for_stall(pilot: Pilot, error: float, followed: bool) -> None:
     pinned = False
     for j in range(learner.m):
         margin = 0.1 * pilot.test.stair[j]
-        pinned |= not law.low[j] + margin < pilot.u[j] - pilot.probe[j] < law.high[j] - margin
+        pinned |= not law.low[j] + margin < pilot.unprobed[j] < law.high[j] - margin
     if not (pinned and followed and error > _TOLERATED_ERROR) or error < pilot.least_error:
         pilot.stalled, pilot.least_error = 0, error
         return
     pilot.stalled += 1
-    grip = learning.longest_grip(learner) * (1 << law.model.rung)
+    grip = min(learning.longest_grip(learner), 2.0 * tunables.blocks) * (1 << law.model.rung)
     if not pilot.proven and pilot.stalled > tunables.patience * grip * 2.0**pilot.retests:
         for i in range(learner.n):
             lag.doubt_everything(learner.fits[i])

@@ -31,6 +31,9 @@ class StepTest(Workspace):
     wait: int
     left: int
     first_error: float
+    ticks: int
+    pause: int
+    free_at: int
     growth: float
     KEPT = ("base", "side", "stairs", "turn", "wait", "left", "first_error", "growth")
 
@@ -45,16 +48,31 @@ def begin(test: StepTest, applied: Array, error: float, wait: int) -> None:
     for j in range(len(test.base)):
         test.base[j] = applied[j]
     test.stairs, test.wait, test.left = 1.0, wait, wait
+    test.ticks = test.free_at = 0
     test.first_error, test.growth = error, _FIRST_GROWTH
+
+
+@kernel
+def is_one_sided(test: StepTest) -> bool:
+    """Whether some input began at a limit, as one does that has just been switched on."""
+    one_sided = False
+    for j in range(len(test.base)):
+        one_sided |= min(test.high[j] - test.base[j], test.base[j] - test.low[j]) < test.stair[j]
+    return one_sided
 
 
 @kernel
 def climb(test: StepTest, error: float, unheard: bool, u: Array) -> None:
     """Set u for this tick. `unheard` says that the actuator has not moved at all so far."""
     m, spent = len(test.base), True
-    if error > test.first_error + test.growth:
+    test.ticks += 1
+    if error > test.first_error + test.growth and test.ticks >= test.free_at:
         # The plant is running away, or is being driven the wrong way.
-        test.growth, test.stairs, test.left = 2.0 * test.growth, 1.5 * test.stairs, test.wait
+        if test.growth == _FIRST_GROWTH:
+            test.pause = test.ticks // 2
+        test.growth, test.left, test.free_at = 2.0 * test.growth, test.wait, test.ticks + test.pause
+        if is_one_sided(test) or test.growth > 4.0 * _FIRST_GROWTH:
+            test.stairs = max(test.stairs, min(2.0 * test.stairs, 10.0))
         test.turn += 1
         for j in range(m):
             test.side[j] = -test.side[j]

@@ -32,7 +32,8 @@ class StructureSearch(Workspace):
     most_order: int
     most_delay: int
     direction: Matrix
-    KEPT = ("generator",)
+    restless: int
+    KEPT = ("generator", "restless")
 
     def __init__(
         self,
@@ -54,10 +55,12 @@ def refit(search: StructureSearch, fit: LagFit, rung: int, start: int, rival: La
     sensors, history = search.sensors, search.history
     first = max(start, oldest(history, rung) + 1)
     if first > 0:
-        fit.structure[RESTED] = 0.0
+        fit.structure[RESTED] = lag.MOVING
+    elif fit.structure[RESTED] == lag.AT_REST and search.restless:
+        fit.structure[RESTED] = lag.TAKEN_OVER
     lag.set_prior(fit, block_variance(sensors, fit.row, 1 << rung))
     lag.attach(fit, history, rung, first, block_variance(sensors, fit.row, 1))
-    if fit.structure[RESTED]:
+    if fit.structure[RESTED] == lag.AT_REST:
         lag.covariance(fit)[0, 0] = fit.transient
     return lag.catch_up(fit, history, rung, rival.scores, _HOPELESS)
 
@@ -69,7 +72,7 @@ def refit_at(search: StructureSearch, out: LagFit, fit: LagFit, old: int, rung: 
     mx.copy_vector(out.structure, fit.structure)
     out.structure[SMOOTHING] -= 2 * (rung - old)
     for place in range(DELAYS, len(out.structure)):
-        out.structure[place] = (int(out.structure[place]) << old) >> rung
+        out.structure[place] = max((out.structure[place] + 0.5) * 2.0 ** (old - rung) - 0.5, 0.0)
     bound_structure(search, out.structure)
     refit(search, out, rung, (fit.start << old) >> rung, out)
 
@@ -152,18 +155,20 @@ def _mutate(search: StructureSearch, blocks: int) -> None:
     if kind <= 1:
         # More terms explain part of what looked like dead time.
         structure[kind] += step
-        shorter = step * _draw(search, 3)
+        shorter = step * 2.0 * uniform(search.generator) ** 2
         for j in range(m):
             structure[DELAYS + j] -= shorter
     elif kind <= 3:
         structure[SMOOTHING] += step * (1 + _draw(search, 2))
     elif kind == 4:
-        flag = COUPLED if search.trial.n > 1 and step > 0 else RESTED
-        structure[flag] = 1.0 - structure[flag]
+        if search.trial.n > 1 and step > 0:
+            structure[COUPLED] = 1.0 - structure[COUPLED]
+        else:
+            structure[RESTED] = (structure[RESTED] + 1 + _draw(search, 2)) % 3
     elif kind == 5:
         structure[delay] = _draw(search, min(blocks, search.most_delay) + 1)
     else:
-        structure[delay] += step * (1 + _draw(search, 2))
+        structure[delay] += step * math.exp2(3.0 * abs(uniform(search.generator)) - 2.0)
     bound_structure(search, structure)
 
 

@@ -27,7 +27,7 @@ class LagTunables(Workspace):
     t5: float = 1.0
     t6: float = 1.0
     t7: float = 0.0
-    t8: float = 0.0
+    t8: float = 5.0
     t9: float = 3.0
     t10: float = 1.0
     t11: float = 0.0
