@@ -68,7 +68,11 @@ class Session:
         elif self.loop is None:
             if code in ("bad_settings", "bad_version", "over_limit"):
                 kind = LimitError if code == "over_limit" else SettingsError
-                self._refuse(kind(f"the controller refused the settings: {reply.get('message')}"))
+                why = str(reply.get("message"))
+                if why.startswith(("unknown setting", "unknown part of model")):
+                    # This link has checked the name, so the suggested spelling would mislead.
+                    why = f"{why.partition(';')[0]}; it runs an older release of ofuctl"
+                self._refuse(kind(f"the controller refused the settings: {why}"))
         elif code == "unknown_loop" and reply.get("loop", self.loop) == self.loop:
             self.loop = None
             self._next_hello = -math.inf
@@ -84,6 +88,8 @@ class Session:
 
     def _accept(self, welcome: Message) -> None:
         in_force = welcome.get("settings")
+        if isinstance(in_force, dict) and "block_model" in welcome:
+            in_force = in_force | {"model": welcome["block_model"]}
         if in_force != self._in_force and isinstance(in_force, dict):
             # A newer controller may know settings that this link does not.
             known = {k: v for k, v in in_force.items() if k in Settings.model_fields}

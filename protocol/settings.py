@@ -1,15 +1,17 @@
 """The one vocabulary of `Controller`, `Link`, the hello message and TOML files."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import partial
 from typing import Annotated, Any, Literal
 
 import numpy as np
+from numpy.typing import NDArray
 from pydantic import AfterValidator, BeforeValidator, Field, model_validator
 
 from protocol.arrays import Array, as_array, as_matrix, as_vector, as_weight
 from protocol.errors import LimitError, SettingsError
+from protocol.folding import fold
 from protocol.validation import Schema, unknown_name, validate
 
 METHODS = ("auto", "r-ofu", "sw-ofu")
@@ -19,6 +21,7 @@ MAX_WINDOW = 1_000_000
 MAX_CANDIDATES = 10_000
 MAX_DEPTH = 1_000
 MAX_TICKS = 2**53
+MAX_STRIDE = 512
 
 
 def optimal_epoch(ticks: float, variation: float) -> int:
@@ -73,9 +76,17 @@ NonNegative = Annotated[float, Field(ge=0, allow_inf_nan=False), BeforeValidator
 
 @dataclass(frozen=True, eq=False)
 class StartingModel:
-    """x′ = A x + B u + c + Σₖ A_past[k] x₋ₖ₋₁ + Σₖ B_past[k] u₋ₖ₋₁.
+    """A difference equation between blocks of `stride` ticks, with d = `delay` in whole blocks:
 
-    A is (n, n), B (n, m), c (n,), A_past (p, n, n) and B_past (q, n, m), newest sample first.
+        x̄ᵢ(t) = [A x̄(t−1) + Σₖ A_past[k] x̄(t−2−k)]ᵢ + cᵢ
+                + Σⱼ (B[i,j] ūⱼ(t−d[i,j]) + Σₖ B_past[k][i,j] ūⱼ(t−d[i,j]−1−k))
+
+    x̄ is the mean of a block's readings, and ū that of the inputs which led up to them, one tick
+    earlier. With stride 1 and no delay, that is
+
+        x′ = A x + B u + c + Σₖ A_past[k] x₋ₖ₋₁ + Σₖ B_past[k] u₋ₖ₋₁
+
+    A is (n, n), B and delay (n, m), c (n,), A_past (p, n, n) and B_past (q, n, m).
     """
 
     A: Array
@@ -83,10 +94,39 @@ class StartingModel:
     c: Array
     A_past: Array
     B_past: Array
+    stride: int = 1
+    delay: NDArray[np.int64] = field(default_factory=lambda: np.zeros((), np.int64))
+
+    def __post_init__(self) -> None:
+        delay = np.broadcast_to(self.delay, np.shape(self.B)).astype(np.int64)
+        vars(self).update(stride=int(self.stride), delay=delay)
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        # A pickle from release 0.1 has neither stride nor delay.
+        vars(self).update(vars(StartingModel(**state)))
+
+    @property
+    def in_blocks(self) -> bool:
+        """Whether it has a stride or a delay, which release 0.1 does not know."""
+        return self.stride > 1 or bool(self.delay.any())
 
     def as_dict(self) -> dict[str, Any]:
-        """Plain lists, without the optional parts that are absent."""
-        return {k: v.tolist() for k, v in vars(self).items() if k in ("A", "B") or v.any()}
+        """Plain lists and numbers, without the optional parts that are at their defaults."""
+        arrays = {k: v for k, v in vars(self).items() if k != "stride"}
+        parts = {k: v.tolist() for k, v in arrays.items() if k in ("A", "B") or v.any()}
+        return parts | ({"stride": self.stride} if self.stride != 1 else {})
+
+    def folded(self) -> tuple[Array, Array, Array]:
+        """A, B and c of x′ = A x + B u + c per tick: the same steady state, and about the speed."""
+        if not (self.in_blocks or self.A_past.any() or self.B_past.any()):
+            return self.A.copy(), self.B.copy(), self.c.copy()
+        A, B = np.array([self.A, *self.A_past]), np.array([self.B, *self.B_past])
+        return fold(A, B, self.c, self.delay, self.stride)
+
+
+def most_delay(m: int) -> int:
+    """The longest delay, in blocks, that a model with `m` inputs may have."""
+    return min(max(96 // m, 3), 24)
 
 
 def past_sample_limits(n: int) -> tuple[int, int]:
@@ -131,6 +171,10 @@ class Settings(Schema):
     variation_budget: NonNegative = 0.0
     offset: bool | None = None
 
+    # Hints for `auto`.
+    response_time: Positive | None = None
+    direction: Any = None
+
     # The parts of `auto`, each of which can be turned off.
     optimism: Annotated[NonNegative, Field(le=10)] = 1.0
     probing: Annotated[NonNegative, Field(le=10)] = 1.0
@@ -147,6 +191,12 @@ class Settings(Schema):
         """The settings in force as plain values that JSON can hold and `parse` takes back."""
         return {name: _plain(value) for name, value in self}
 
+    def __setstate__(self, state: dict[Any, Any]) -> None:
+        # A pickle from an earlier release lacks the settings added since.
+        fields, stored = type(self).model_fields, state["__dict__"]
+        values = {name: stored.get(name, setting.default) for name, setting in fields.items()}
+        super().__setstate__(state | {"__dict__": values})
+
     @property
     def u_scale(self) -> Array:
         """Per input, half of its range, else 1/√Rᵢᵢ."""
@@ -157,6 +207,8 @@ class Settings(Schema):
     def _fill_in(self) -> "Settings":
         filled = self._limits()
         filled |= self._weights(filled["u_max"] / 2 - filled["u_min"] / 2)
+        if self.direction is not None:
+            filled["direction"] = _direction(self.direction, self.n, self.m)
         for array in filled.values():
             array.flags.writeable = False
         vars(self).update(filled)
@@ -214,6 +266,39 @@ def _bound(name: str, value: Any, size: int, absent: float) -> Array:
     return as_vector(name, absent if value is None else value, size, infinite_ok=True)
 
 
+def _per_pair(name: str, value: Any, n: int, m: int) -> Array:
+    """Shape (n, m), a row per state. One number stands for every entry."""
+    array = as_array(name, value)
+    return np.full((n, m), array.item()) if array.size == 1 else as_matrix(name, array, n, m)
+
+
+def _direction(value: Any, n: int, m: int) -> Array:
+    direction = _per_pair("direction", value, n, m)
+    if not np.isin(direction, (1, -1, 0)).all():
+        raise ValueError(
+            "direction must hold 1 where a state rises with an input, -1 where it falls, "
+            "and 0 where that is unknown"
+        )
+    return direction
+
+
+def _stride(value: Any) -> int:
+    stride = as_array("model.stride", value)
+    if stride.size != 1 or stride.item() not in [2**k for k in range(MAX_STRIDE.bit_length())]:
+        raise ValueError(f"model.stride must be a power of two from 1 to {MAX_STRIDE}")
+    return int(stride.item())
+
+
+def _delay(value: Any, n: int, m: int) -> NDArray[np.int64]:
+    delay = _per_pair("model.delay", value, n, m)
+    if not np.isin(delay, range(most_delay(m) + 1)).all():
+        raise ValueError(
+            f"model.delay must hold whole numbers of blocks from 0 to {most_delay(m)}; "
+            "a longer dead time needs a longer model.stride"
+        )
+    return delay.astype(np.int64)
+
+
 def _starting_model(model: Any, n: int, m: int, dt: float | None) -> StartingModel:
     if isinstance(model, StartingModel):
         model = model.as_dict()
@@ -242,6 +327,8 @@ def _starting_model(model: Any, n: int, m: int, dt: float | None) -> StartingMod
         c=as_vector("model.c", model.get("c", 0), n),
         A_past=past("A_past", n, past_states),
         B_past=past("B_past", m, past_inputs),
+        stride=_stride(model.get("stride", 1)),
+        delay=_delay(model.get("delay", 0), n, m),
     )
 
 

@@ -58,8 +58,10 @@ class PaperMethod(Workspace):
         length = settings.window if sliding else settings.epoch
         self.loop = Loop(settings, _GLITCH_JUMP)
         prior = np.zeros((n + m + 1, n))
-        if model is not None:
-            # Past samples are folded in as if the plant were at rest.
+        if model is not None and model.in_blocks:
+            prior = np.column_stack(model.folded()).T.copy()
+        elif model is not None:
+            # Past samples are summed as if the plant were at rest, so that stored runs repeat.
             A, B = model.A + model.A_past.sum(axis=0), model.B + model.B_past.sum(axis=0)
             prior = np.vstack([A.T, B.T, model.c])
         self.window = WindowFit(prior, settings.ridge, length if sliding else 1)

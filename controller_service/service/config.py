@@ -115,6 +115,14 @@ def _check(section: Mapping[str, Any], where: str) -> None:
     A, B = (model.get("A"), model.get("B")) if isinstance(model, dict) else (None, None)
     per_state = [A, *(section.get(name) for name in ("Q", "x_scale", "x_min", "x_max"))]
     per_input = [section.get(name) for name in ("R", "u_min", "u_max", "du_max", "u_safe")]
+    direction = section.get("direction")
+    if isinstance(direction, list) and direction and isinstance(direction[0], list):
+        per_state.append(direction)
+        per_input.append(direction[0])
+    elif _length(direction) > 1 and 1 in (section.get("n"), section.get("m")):
+        (per_input if section.get("n") == 1 else per_state).append(direction)
+    elif _length(direction) not in map(_length, per_input):
+        per_state.append(direction)
     n = max(map(_length, per_state))
     if isinstance(B, list) and B:
         per_input.append(B if n == 1 and not isinstance(B[0], list) else B[0])

@@ -43,6 +43,7 @@ class Loop:
         self.transient = plant.startswith(LINKTEST_PREFIX)
         self.controller, self.worker, self.lock = controller, worker, threading.Lock()
         self.in_force = settings.as_dict()
+        self._for_older_links = _block_model_apart(settings, self.in_force)
         self.memory_bytes = Controller.memory_bytes(settings)
         self.resumed = self.retired = self.reset_due = False
         self.unsaved = self.saved_tripped = False
@@ -79,7 +80,8 @@ class Loop:
 
     def welcome(self) -> Message:
         reply = {"type": "welcome", "version": VERSION, "loop": self.id}
-        return reply | {"settings": self.in_force, "resumed": self.resumed}
+        reply |= {"settings": self.in_force, "resumed": self.resumed}
+        return reply | self._for_older_links
 
     def compute(self, state: State) -> Message:
         """The control message for `state`."""
@@ -222,6 +224,16 @@ class Loop:
             self.truth = message["truth"]
             if self.track is not None:
                 self.track.truth(self.truth)
+
+
+def _block_model_apart(settings: Settings, in_force: Message) -> Message:
+    """A `Link` of release 0.1 refuses a welcome whose `model` has a stride or a delay."""
+    if settings.model is None or not settings.model.in_blocks:
+        return {}
+    folded = {
+        name: part.tolist() for name, part in zip("ABc", settings.model.folded(), strict=True)
+    }
+    return {"settings": in_force | {"model": folded}, "block_model": in_force["model"]}
 
 
 def _figure(value: Any) -> float | None:

@@ -1,4 +1,5 @@
 import json
+import pickle
 
 import control
 import numpy as np
@@ -39,6 +40,12 @@ def test_weights_and_scales_follow_from_each_other():
         ({"du_max": 0}, "du_max must be positive"),
         ({"x_scale": [1, float("nan")]}, "x_scale must be finite"),
         ({"model": {"A": np.eye(3), "B": [0, 1]}}, r"model.A must have shape \(2, 2\)"),
+        ({"model": {"A": np.eye(2), "B": [0, 1], "stride": 3}}, "stride must be a power of two"),
+        ({"model": {"A": np.eye(2), "B": [0, 1], "delay": 25}}, "blocks from 0 to 24"),
+        ({"model": {"A": np.eye(2), "B": [0, 1], "delay": 0.5}}, "delay must hold whole"),
+        ({"response_time": 0}, "response_time: input should be greater than 0"),
+        ({"direction": [1, 2]}, "direction must hold 1 where"),
+        ({"direction": [1, 1, 1]}, r"direction must have shape \(2, 1\)"),
         ({"dt": "0.1"}, "dt: must be a number"),
         ({"n": 2.5}, "n: "),
         ({"n": None}, "n: field required"),
@@ -96,3 +103,23 @@ def test_toml_that_cannot_be_trusted_names_the_cause(tmp_path, data, words):
     (tmp_path / "rig.toml").write_bytes(data)
     with pytest.raises(InputError, match=words):
         read_toml(tmp_path / "rig.toml")
+
+
+def test_hints_and_a_model_in_blocks_survive_json():
+    model = {"A": [[0.5, 0], [0, 0.5]], "B": [[1], [2]], "delay": [[3], [24]], "stride": 64}
+    given = parse(response_time=30, direction=-1, model=model)
+    settings = Settings.parse(json.loads(json.dumps(given.as_dict())))
+    assert (settings.response_time, settings.direction.tolist()) == (30, [[-1], [-1]])
+    assert not settings.direction.flags.writeable
+    assert settings.model.as_dict() == model
+    assert set(parse(model=model | {"stride": 1, "delay": 0}).model.as_dict()) == {"A", "B"}
+
+
+def test_pickles_from_before_the_hints_gain_their_defaults():
+    settings = parse(model={"A": np.eye(2), "B": [0, 1]})
+    expected = settings.as_dict()
+    del vars(settings)["response_time"], vars(settings)["direction"]
+    del vars(settings.model)["stride"], vars(settings.model)["delay"]
+    again = pickle.loads(pickle.dumps(settings))
+    assert again.as_dict() == expected
+    assert again.model.delay.tolist() == [[0], [0]]
