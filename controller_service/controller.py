@@ -15,6 +15,7 @@ from controller_service.budget import Pacer
 from controller_service.frame import (
     APPLIED_GIVEN,
     HEADER,
+    MORE_SKIPPED,
     NEW_EPISODE,
     RESET,
     SKIPPED,
@@ -22,21 +23,26 @@ from controller_service.frame import (
 )
 from controller_service.methods import loop as io
 from controller_service.methods import registry
-from controller_service.modes import describe, next_mode
+from controller_service.methods.auto import AutoMethod
+from controller_service.response import Response, describe
+from controller_service.modes import next_mode, warning_of
 from controller_service.signals import SignalWriter
 from protocol.arrays import Array
 from protocol.law import Law
 from protocol.messages import MODES
-from protocol.settings import Settings
+from protocol.settings import Settings, StartingModel
 
 _EVENTS, _MODE = HEADER.index("events"), HEADER.index("mode")
+# More than any model remembers, and few enough for the frame to hold exactly.
+_MOST_SKIPPED = 2**20
 
 
 @dataclass(frozen=True, eq=False)
 class Model:
     """x′ ≈ A x + B u + c, with one standard deviation of each entry of A (n, n) and B (n, m).
 
-    Where `auto` looks back on past samples, their effect is folded in as at a steady state.
+    Lags and dead time that `auto` has learned are folded in: it has their steady state, and about
+    their speed. `Controller.learned` has them in full.
     """
 
     A: Array
@@ -136,8 +142,10 @@ class Controller:
         self.warning = None
         return self._u.copy()
 
-    def skip(self) -> None:
-        """Say that ticks went by unseen, so that nothing is learned across the gap."""
+    def skip(self, ticks: int = 1) -> None:
+        """Say that `ticks` went by unseen, so that nothing is learned across the gap."""
+        more = min(max(int(ticks) - 1, 0), _MOST_SKIPPED)
+        self._events += MORE_SKIPPED * max(more - self._events // MORE_SKIPPED, 0)
         self._events |= SKIPPED
 
     def start_episode(self) -> None:
@@ -154,6 +162,7 @@ class Controller:
         events, self._events = self._events, 0
         if events & SKIPPED:
             self._loop.missed += 1
+            self._loop.unseen = 1 + events // MORE_SKIPPED
         if events & (NEW_EPISODE | RESET):
             self._loop.started = 0
         if events & NEW_EPISODE:
@@ -166,7 +175,7 @@ class Controller:
         """Choose the mode after an unusual tick, and the input where the method gave none."""
         loop, settings = self._loop, self.settings
         self._set_mode(next_mode(outcome, loop.missed, settings.hold_ticks, bool(loop.has_law)))
-        self.warning = describe(outcome)
+        self.warning = warning_of(outcome)
         if outcome & io.MODEL_LOST:
             self._method.overwrite(type(self._method)(settings), spare=loop)
             loop.started = 0
@@ -199,6 +208,24 @@ class Controller:
     def model(self) -> Model:
         """The estimate behind the last input, before optimism."""
         return Model(*(getattr(self._loop, name).copy() for name in Model.__annotations__))
+
+    @property
+    def learned(self) -> StartingModel | None:
+        """All that is known of the plant, fit for the `model` setting. None until anything is."""
+        method = self._method
+        return method.learned() if isinstance(method, AutoMethod) else method.loop.learned()
+
+    @property
+    def noise(self) -> Array:
+        """The deviation (n,) of each sensor. Only `auto` measures it; otherwise it is NaN."""
+        method = self._method
+        return method.noise() if isinstance(method, AutoMethod) else np.full(self._loop.n, np.nan)
+
+    @property
+    def response(self) -> Response | None:
+        """What has been learned, as gain, response time, dead time and noise."""
+        learned = self.learned
+        return None if learned is None else describe(learned, self.noise, self.settings.dt)
 
     @property
     def law(self) -> Law | None:

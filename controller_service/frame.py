@@ -6,6 +6,8 @@ from protocol.arrays import Array
 
 # Bits of `events`: what the controller was told before the step.
 SKIPPED, NEW_EPISODE, RESET, APPLIED_GIVEN = 1, 2, 4, 8
+# From this bit up, `events` counts the skipped ticks after the first.
+MORE_SKIPPED = 256
 
 HEADER = ("events", "mode", "work", "tried", "prediction_error", "changes")
 

@@ -29,5 +29,5 @@ def next_mode(outcome: int, lost_ticks: int, hold_ticks: int, has_law: bool) -> 
     return "normal"
 
 
-def describe(outcome: int) -> str | None:
+def warning_of(outcome: int) -> str | None:
     return "; ".join(text for bit, text in _WARNINGS if outcome & bit) or None

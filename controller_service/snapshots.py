@@ -1,16 +1,24 @@
-"""Internal: a controller's state as named arrays, and the checks on the way back in."""
+"""Internal: a controller's state as named arrays, and the checks on the way back in.
+
+A snapshot of `auto` has two parts. The working state lets the same design carry on exactly. The
+`learned` arrays are a starting model in the rig's units, from which any later design can go on.
+"""
 
 from collections.abc import Mapping
 
 import numpy as np
 
+from controller_service import snapshots_v1
 from controller_service.frame import FrameLayout
+from controller_service.methods.auto import DESIGN, AutoMethod
 from controller_service.methods.registry import METHOD_CLASSES, Method
 from protocol.errors import InputError
 from protocol.settings import METHODS, Settings
 
-# Raise this, and migrate in `load`, whenever a KEPT field changes its name, shape or meaning.
-VERSION = 1
+# Raise this, and migrate in `load`, whenever `learned`, the loop's KEPT fields or those of the
+# paper's methods change. For the rest of `auto`, raise its DESIGN, and nothing needs migrating.
+VERSION = 2
+_LEARNED = "learned."
 
 Snapshot = dict[str, np.ndarray]
 
@@ -21,25 +29,55 @@ def save(method: Method, settings: Settings, status: tuple[int, int]) -> Snapsho
     identity = (VERSION, METHODS.index(settings.method), settings.n, settings.m)
     snapshot["identity"] = np.array(identity, np.int64)
     snapshot["status"] = np.array(status, np.int64)
+    if isinstance(method, AutoMethod):
+        snapshot["design"] = np.array([DESIGN], np.int64)
+        parts = vars(learned) if (learned := method.learned()) else {}
+        snapshot |= {_LEARNED + name: np.array(part) for name, part in parts.items()}
     return snapshot
 
 
 def load(snapshot: Mapping[str, np.ndarray], settings: Settings) -> tuple[Method, list[int]]:
     """A new method that holds the snapshot's state, and the status saved with it."""
     version, name, n, m = _part(snapshot, "identity", np.zeros(4, np.int64)).tolist()
-    if version != VERSION:
+    if not 1 <= version <= VERSION:
         raise InputError(f"the snapshot has version {version}; this ofuctl reads up to {VERSION}")
     if (name, n, m) != (METHODS.index(settings.method), settings.n, settings.m):
         raise InputError("the snapshot was taken with another method, n or m")
-    method = METHOD_CLASSES[settings.method](settings)
-    for key, array in method.kept():
+    if is_exact(snapshot, settings):
+        method = METHOD_CLASSES[settings.method](settings)
+        kept = list(method.kept())
+    else:
+        method = AutoMethod(_with_learned_model(snapshot, settings, version))
+        kept = list(method.loop.kept("loop."))
+    for key, array in kept:
         array[...] = _part(snapshot, key, array)
+    if not is_exact(snapshot, settings):
+        method.loop.started = 0
     # The frame rightly holds whatever the last reading was, NaN included.
     outputs = method.loop.frame[FrameLayout(n, m).u.start :]
-    arrays = [outputs, *(array for key, array in method.kept() if key != "loop.frame")]
+    arrays = [outputs, *(array for key, array in kept if key != "loop.frame")]
     if not (all(np.isfinite(array).all() for array in arrays) and method.adopt(settings)):
         raise InputError("the snapshot is damaged: it holds impossible values")
     return method, _part(snapshot, "status", np.zeros(2, np.int64)).tolist()
+
+
+def is_exact(snapshot: Mapping[str, np.ndarray], settings: Settings) -> bool:
+    """Whether the snapshot's working state is of today's design."""
+    return settings.method != "auto" or np.array_equal(snapshot.get("design", ()), [DESIGN])
+
+
+def _with_learned_model(
+    snapshot: Mapping[str, np.ndarray], settings: Settings, version: int
+) -> Settings:
+    try:
+        if version == 1:
+            model = snapshots_v1.learned_model(snapshot, settings.n, settings.m)
+        else:
+            stored = (key for key in snapshot if key.startswith(_LEARNED))
+            model = {key.removeprefix(_LEARNED): snapshot[key].tolist() for key in stored}
+        return Settings.parse(settings.as_dict() | {"model": model}) if model else settings
+    except (KeyError, IndexError, ValueError) as error:
+        raise InputError(f"the snapshot is damaged: its model cannot be read ({error})") from None
 
 
 def _part(snapshot: Mapping[str, np.ndarray], key: str, like: np.ndarray) -> np.ndarray:

@@ -25,7 +25,8 @@ from protocol.arrays import Array
 ORDER, TAPS, SMOOTHING, COUPLED, RESTED, DELAYS = range(6)
 MAX_TERMS = 4
 MOVING, AT_REST, TAKEN_OVER = range(3)
-_FREEDOM = 5.0
+_FREEDOM = 5
+LOG_NORMALISER = math.lgamma((_FREEDOM + 1) / 2) - math.lgamma(_FREEDOM / 2) - 0.5 * math.log(_FREEDOM * math.pi)
 _NOISE_MEMORY = 30.0
 _SETTLING = 4.0
 _FAR = 30.0
@@ -62,7 +63,7 @@ class LagFit(Workspace):
     gain: Vector
     KEPT = (
         *("structure", "theta", "memory", "lags", "rates", "centre", "noise", "floor", "unrest"),
-        *("transient", "start", "next", "surprised_at", "scores", "z"),
+        *("transient", "start", "next", "surprised_at", "scores", "z", "motion"),
     )
 
     def __init__(self, n: int, m: int, row: int, most: int, tunables: LagTunables) -> None:
@@ -117,7 +118,7 @@ def set_prior(fit: LagFit, noise: float) -> None:
     order, own = int(fit.structure[ORDER]), state_index(fit, fit.row)
     for k in range(order):
         theta[own + k] = -(tunables.t1 ** (order - k)) * (order if k else 1)
-    fit.noise = fit.floor = noise + tunables.accuracy**2
+    fit.noise, fit.floor = noise + tunables.accuracy**2, 0.3 * noise + tunables.accuracy**2
     fit.unrest = 0.0
 
 
@@ -225,7 +226,7 @@ def _learn(fit: LagFit, target: float, omega: float, stirred: bool) -> float:
     error = fit.error = target - mx.dot(z, theta)
     squared = error**2 / spread
     tail = 1.0 + squared / _FREEDOM
-    score = -0.5 * math.log(spread * tail**6)
+    score = LOG_NORMALISER - 0.5 * math.log(spread * tail**6)
     seen = fit.noise * min(squared, tunables.surprise**2)
     fit.noise = max(fit.noise + r / spread * (seen - fit.noise) / _NOISE_MEMORY, fit.floor)
     fit.unrest *= 1.0 - 0.5 * omega
@@ -353,6 +354,6 @@ def copy_fit(out: LagFit, fit: LagFit) -> None:
         mx.copy_vector(out.rates[s], fit.rates[s])
     out.noise, out.floor, out.unrest = fit.noise, fit.floor, fit.unrest
     out.transient, out.start, out.next = fit.transient, fit.start, fit.next
-    out.surprised_at = fit.surprised_at
+    out.surprised_at, out.motion = fit.surprised_at, fit.motion
     for index in range(max(fit.start, fit.next - BLOCKS), fit.next):
         out.scores[index & (BLOCKS - 1)] = fit.scores[index & (BLOCKS - 1)]

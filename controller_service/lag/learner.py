@@ -10,6 +10,7 @@ from controller_service.lag import law as laws
 from controller_service.lag.fit import DELAYS, MAX_TERMS, LagFit
 from controller_service.lag.history import RUNGS, History, block, completed
 from controller_service.lag.law import LagLaw
+from controller_service.lag.model import STEP_BLOCKS
 from controller_service.lag.sensors import Sensors, block_variance, note_reading
 from controller_service.lag.structure import StructureSearch, challenge, refit, refit_at
 from controller_service.lag.tunables import LagTunables
@@ -17,7 +18,7 @@ from controller_service.numerics import matrices as mx
 from controller_service.numerics.kernels import kernel
 from controller_service.numerics.randomness import Generator
 from controller_service.numerics.workspace import Vector, Workspace
-from protocol.settings import past_sample_limits
+from protocol.settings import most_delay, past_sample_limits
 
 # The search's work is counted in blocks fitted: for a unit, for each state after each new block,
 # and for setting a challenger up.
@@ -25,11 +26,6 @@ _UNIT_BLOCKS, _ROUND_BLOCKS, _SET_UP_BLOCKS = 300, 1200, 8
 # At rest, the search and the design run only after every so many blocks.
 _RESTING_BLOCKS = 32
 _LAST_BLIND_RUNG = 6
-
-
-def most_delay(m: int) -> int:
-    """The longest dead time in blocks. Many inputs would make the Riccati equation too large."""
-    return min(max(96 // m, 3), 24)
 
 
 class LagLearner(Workspace):
@@ -52,6 +48,8 @@ class LagLearner(Workspace):
     waiting: int
     waited: int
     least_rung: int
+    hinted: int
+    unread: int
     # Blocks of search still due, the state whose turn it is, and whether the law is out of date.
     credit: int
     row: int
@@ -63,7 +61,8 @@ class LagLearner(Workspace):
     scouting: int
     KEPT = (
         *("sample", "history", "sensors", "fits", "search", "law", "rung", "has_law", "waiting"),
-        *("waited", "credit", "row", "stale", "quiet", "surprised"),
+        *("waited", "credit", "row", "stale", "quiet", "surprised", "unread"),
+        *("trouble", "scouts", "scouting"),
     )
 
     def __init__(self, n: int, m: int, tunables: LagTunables, generator: Generator) -> None:
@@ -77,12 +76,38 @@ class LagLearner(Workspace):
         self.law = LagLaw(self.fits, history, order, delay)
         self.sample, self.reference, self.waiting = np.zeros(n + m + 2), mx.zeros(n), 1
 
+    @staticmethod
+    def floats(n: int, m: int) -> int:
+        """An upper bound on the memory that one of these takes, in floats."""
+        order = past_sample_limits(n)[0] + 1
+        unknowns = mx.padded(1 + n * order + m * MAX_TERMS)
+        planned = mx.padded(n * (order + 1) + m * (most_delay(m) + MAX_TERMS))
+        fits = (n + 1) * (unknowns**2 + 12 * (n + m) + past.BLOCKS + 200)
+        return RUNGS * past.BLOCKS * (n + m + 2) + fits + 12 * planned**2 + 120 * (n + 1) * (m + 1)
+
+    def is_sound(self) -> bool:
+        """Whether loaded values keep the kernels, which check no bounds, within their arrays."""
+        law, model, most = self.law, self.law.model, self.search.most_delay
+        order, count = len(model.A), self.history.ticks
+        low, high = [1, 1, 0, 0, 0] + [0] * self.m, [order, MAX_TERMS, 2 * RUNGS, 1, 2] + [most] * self.m
+        ranges = [
+            *((low, fit.structure, high) for fit in self.fits),
+            *((0, fit.next, count) for fit in self.fits),
+            (0, [self.rung, model.rung, self.scouting - 1 if self.scouting else 0], RUNGS - 1),
+            (1, [model.order, model.taps], [order, MAX_TERMS]),
+            (0, model.delay, most),
+            (0, model.grip, STEP_BLOCKS),
+            (0, law.regulator.ages, most + MAX_TERMS),
+            (0, [law.observer.next, law.next_flip, self.row], 2**62),
+        ]
+        return all(np.all((np.array(a) <= b) & (np.array(b) <= c)) for a, b, c in ranges)
+
 
 @kernel
 def begin(learner: LagLearner) -> None:
     """`sample` is the first of a run. What has been learned is kept."""
     past.begin(learner.history, learner.sample)
-    learner.waited = 0
+    learner.waited = learner.unread = 0
     for i in range(learner.n):
         fit = learner.fits[i]
         if learner.has_law:
@@ -91,7 +116,7 @@ def begin(learner: LagLearner) -> None:
             learner.rung = learner.least_rung
             refit(learner.search, fit, learner.rung, 0, fit)
     if learner.has_law:
-        learner.has_law = laws.design(learner.law, learner.rung, error_size(learner, 3.0))
+        _design(learner)
 
 
 @kernel
@@ -102,6 +127,7 @@ def record(learner: LagLearner) -> None:
         note_reading(learner.sensors, learner.sample, block(history, 0, history.ticks - 1))
     past.append(history, learner.sample)
     learner.waited += 1
+    learner.unread = 0 if learner.sample[learner.n + learner.m] else learner.unread + 1
 
 
 @kernel
@@ -110,17 +136,18 @@ def learn(learner: LagLearner) -> bool:
     history, count = learner.history, completed(learner.history, learner.rung)
     if learner.fits[0].next == count:
         return False
-    troubled = False
+    troubled, learner.surprised = False, 0
     excited, latest = learner.waiting != 0, block(history, learner.rung, count - 1)
     for i in range(learner.n):
         fit = learner.fits[i]
         if fit.next <= past.oldest(history, learner.rung):
+            # It has been out of charge, and asleep.
             refit(learner.search, fit, learner.rung, 0, fit)
-        fit.floor = block_variance(learner.sensors, i, 1 << learner.rung) + learner.tunables.accuracy**2
+        fit.floor = 0.3 * block_variance(learner.sensors, i, 1 << learner.rung) + learner.tunables.accuracy**2
         lag.catch_up(fit, history, learner.rung, fit.scores, -math.inf)
-        excited |= (latest[i] - learner.reference[i]) ** 2 > learner.tunables.t8**2 * (fit.floor + 0.0001)
+        excited |= (latest[i] - learner.reference[i]) ** 2 > learner.tunables.t8**2 * (block_noise(learner, i) + 0.0002)
         learner.surprised |= fit.unrest > fit.floor
-        troubled |= fit.unrest + fit.noise > 10.0 * fit.floor
+        troubled |= fit.unrest + fit.noise > 20.0 * fit.floor
     learner.quiet = 0 if excited else learner.quiet + 1
     if is_at_rest(learner):
         learner.trouble = learner.scouts = 0
@@ -130,6 +157,12 @@ def learn(learner: LagLearner) -> bool:
         learner.credit = learner.credit if learner.scouting else _ROUND_BLOCKS * learner.n
         learner.stale = 1
     return True
+
+
+@kernel
+def block_noise(learner: LagLearner, i: int) -> float:
+    """The variance of a block's mean. A quick plant's own motion passes for noise in `sensors`."""
+    return min(block_variance(learner.sensors, i, 1 << learner.rung), learner.fits[i].noise)
 
 
 @kernel
@@ -192,14 +225,20 @@ def renew_law(learner: LagLearner) -> bool:
     if not has_answered(learner):
         _keep_dead_time_in_view(learner)
         return False
+    _design(learner)
+    if learner.has_law:
+        _suit_stride_to_model(learner)
+    return learner.has_law != 0
+
+
+@kernel
+def _design(learner: LagLearner) -> None:
     for i in range(learner.n):
         fit = learner.fits[i]
-        learner.law.noise[i] = block_variance(learner.sensors, i, 1 << learner.rung)
+        learner.law.noise[i] = block_noise(learner, i)
         learner.law.noise[i] += learner.tunables.t11 * (fit.noise - fit.floor)
     learner.has_law = laws.design(learner.law, learner.rung, error_size(learner, 3.0))
     learner.waiting = not learner.has_law
-    _suit_stride_to_model(learner)
-    return learner.has_law != 0
 
 
 @kernel
@@ -216,12 +255,12 @@ def _scout(learner: LagLearner) -> None:
 @kernel
 def _end_scouting(learner: LagLearner) -> None:
     rung, learner.scouting = learner.scouting - 1, 0
-    if int(_longest_delay(learner)) << learner.rung <= learner.search.most_delay << rung:
+    if int(longest_delay(learner)) << learner.rung <= learner.search.most_delay << rung:
         _change_rung(learner, rung)
 
 
 @kernel
-def _longest_delay(learner: LagLearner) -> float:
+def longest_delay(learner: LagLearner) -> float:
     delay = 0.0
     for i in range(learner.n):
         for j in range(learner.m):
@@ -253,7 +292,7 @@ def _keep_dead_time_in_view(learner: LagLearner) -> None:
 def _suit_stride_to_model(learner: LagLearner) -> None:
     """Aim at a few blocks in the shortest grip, with room for the longest dead time."""
     model, blocks, most = learner.law.model, learner.tunables.blocks, learner.search.most_delay
-    grip, delay = math.inf, _longest_delay(learner)
+    grip, delay = math.inf, longest_delay(learner)
     for i in range(learner.n):
         if lag.has_answered(learner.fits[i]):
             grip = min(grip, model.grip[i])

@@ -32,7 +32,7 @@ class LagModel(Workspace):
     step: Stack
     # Per state, the blocks after which the inputs have taken hold of it.
     grip: Vector
-    KEPT = ("rung", "order", "taps", "A", "B", "delay", "c", "grip")
+    KEPT = ("rung", "order", "taps", "A", "B", "delay", "c", "step", "grip")
 
     def __init__(self, n: int, m: int, order: int) -> None:
         self.n, self.m = n, m

@@ -8,7 +8,7 @@ from controller_service.lag import fit as lag
 from controller_service.lag import law as laws
 from controller_service.lag import learner as learning
 from controller_service.lag import step_test
-from controller_service.lag.history import block, completed
+from controller_service.lag.history import RUNGS, block, completed
 from controller_service.lag.learner import LagLearner
 from controller_service.lag.regulator import project
 from controller_service.lag.step_test import StepTest
@@ -60,6 +60,22 @@ class Pilot(Workspace):
         self.least, self.greatest, self.probe, self.sent, self.applied = np.zeros((5, learner.m))
         self.bound_low, self.bound_high, self.unprobed = np.zeros((3, learner.m))
 
+    def expect_response(self, ticks: float) -> None:
+        """Take a hint: wait that long at each stair, and look at the plant on that time scale."""
+        self.first_wait = int(min(max(ticks / 2, 1), 2**40))
+        rung = int(math.log2(max(ticks / (2 * self.learner.tunables.blocks), 1)))
+        self.learner.least_rung = min(rung, RUNGS - 1)
+
+
+@kernel
+def take_over(pilot: Pilot, least: Array, greatest: Array) -> None:
+    """From the other learner, which has tried the inputs from `least` to `greatest`."""
+    learner = pilot.learner
+    begin(pilot)
+    mx.copy_vector(pilot.least, least)
+    mx.copy_vector(pilot.greatest, greatest)
+    learner.has_law, learner.waiting, learner.stale, learner.credit = 0, 1, 1, 0
+
 
 @kernel
 def begin(pilot: Pilot) -> None:
@@ -89,6 +105,15 @@ def note_block(pilot: Pilot) -> None:
         turns = abs(uniform(learner.search.generator)) * grip < 1.0
         side = math.copysign(1.0, pilot.probe[j]) * (-1.0 if turns else 1.0)
         pilot.probe[j] = side * size * min(learning.error_size(learner, 3.0), 1.0)
+
+
+@kernel
+def resting_error(pilot: Pilot) -> float:
+    """How far from the set-point the plant will stay, as far as is known."""
+    learner, error = pilot.learner, 0.0
+    for i in range(0 if learner.waiting else learner.n):
+        error = max(error, abs(learner.law.target.x[i] - learner.reference[i]))
+    return max(error, pilot.least_error * (pilot.proven and pilot.stalled > 0))
 
 
 @kernel
@@ -171,7 +196,7 @@ def _watch_for_stall(pilot: Pilot, error: float, followed: bool) -> None:
     """An input at its limit teaches nothing. If the error does not shrink, test the belief."""
     learner, law, tunables = pilot.learner, pilot.learner.law, pilot.learner.tunables
     if learner.surprised:
-        pilot.proven = learner.surprised = 0
+        pilot.proven = 0
     if learning.is_at_rest(learner):
         pilot.proven, pilot.retests = 1, 0
     pinned = False

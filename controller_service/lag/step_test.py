@@ -35,7 +35,7 @@ class StepTest(Workspace):
     pause: int
     free_at: int
     growth: float
-    KEPT = ("base", "side", "stairs", "turn", "wait", "left", "first_error", "growth")
+    KEPT = ("base", "side", "stairs", "turn", "wait", "left", "first_error", "growth", "ticks", "pause", "free_at")
 
     def __init__(self, low: Array, high: Array) -> None:
         self.low, self.high = low, high

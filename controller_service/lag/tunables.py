@@ -3,7 +3,7 @@ from controller_service.numerics.workspace import Workspace
 
 class LagTunables(Workspace):
     accuracy: float = 0.01
-    linearity: float = 0.02
+    linearity: float = 0.04
     gain_std: float = 10.0
     surprise: float = 3.0
     load_drift: float = 0.01
@@ -31,5 +31,6 @@ class LagTunables(Workspace):
     t9: float = 3.0
     t10: float = 1.0
     t11: float = 0.0
-    t12: float = 0.0
+    t12: float = 2.0
+    t14: float = 0.7
     t13: float = 0.0

@@ -1,38 +1,143 @@
-"""Which of `auto`'s two learners is in charge."""
+"""Which of `auto`'s two learners is in charge: the one that has lately predicted better.
+
+Their predictions can be compared only while the lag learner takes every tick as a block. At any
+longer stride it has found the plant slow, and stays in charge.
+"""
 
 import math
 
 import numpy as np
 
+from controller_service.lag import learner as learning
+from controller_service.lag.fit import LOG_NORMALISER
 from controller_service.lag.history import BLOCKS
 from controller_service.lag.learner import LagLearner
 from controller_service.methods.state_learner import StateLearner
+from controller_service.numerics import matrices as mx
 from controller_service.numerics.kernels import kernel
 from controller_service.numerics.workspace import Vector, Workspace
-from protocol.settings import Settings
+
+# Marks a tick that the state learner did not score.
+_UNSCORED = 1e300
+# A plant that moves a whole scale within these first ticks is too quick to be tested by steps.
+_FIRST_TICKS = 2
+# Out of charge, the lag learner works only this long after a start or a cause for suspicion.
+_WAKING_TICKS = 64
+# The errors' correlation from tick to tick is taken over about this many. For white errors its
+# deviation is 1/√(2 n ticks), and this many deviations mean that the model lacks something.
+_MEMORY_TICKS, _COLOURED = 32, 3.5
+# With a smaller share of ticks read, the state learner hardly sees two readings in a row.
+_LEAST_READ = 0.6
 
 
 class Arbiter(Workspace):
     lag: LagLearner
+    lag_allowed: int
     lag_in_charge: int
-    heard_state: int
-    KEPT = ("lag_in_charge", "heard_state")
+    # The log-density that the state learner gave each recent tick, and its last error (n,).
+    scores: Vector
+    last_error: Vector
+    covariance: float
+    variance: float
+    read_share: float = 1.0
+    awake_ticks: int = _WAKING_TICKS
+    ticks: int
+    KEPT = (
+        *("lag_in_charge", "scores", "last_error", "covariance", "variance", "read_share"),
+        *("awake_ticks", "ticks"),
+    )
 
-    def __init__(self, lag: LagLearner, settings: Settings) -> None:
-        self.lag = lag
-        self.lag_in_charge = bool(np.isfinite(settings.u_max - settings.u_min).all())
+    def __init__(self, lag: LagLearner, lag_allowed: bool, lag_first: bool) -> None:
+        self.lag, self.lag_allowed, self.lag_in_charge = lag, lag_allowed, lag_allowed and lag_first
+        self.scores, self.last_error = np.full(BLOCKS, _UNSCORED), mx.zeros(lag.n)
 
 
 @kernel
 def hears_state(arbiter: Arbiter) -> bool:
-    return not arbiter.lag_in_charge
+    lag = arbiter.lag
+    return not arbiter.lag_in_charge or (lag.rung == 0 and not learning.is_at_rest(lag))
 
 
 @kernel
 def hears_lag(arbiter: Arbiter) -> bool:
-    return arbiter.lag_in_charge != 0
+    return arbiter.lag_allowed != 0 and (arbiter.lag_in_charge != 0 or arbiter.awake_ticks > 0)
 
 
 @kernel
-def judge(arbiter: Arbiter, state: StateLearner) -> None:
-    pass
+def note_tick(arbiter: Arbiter, state: StateLearner, was_read: bool) -> None:
+    """Keep the state learner's record. Call it for every sample of the history."""
+    lag, score = arbiter.lag, _UNSCORED
+    arbiter.read_share += (was_read - arbiter.read_share) / _MEMORY_TICKS
+    arbiter.awake_ticks = max(arbiter.awake_ticks - 1, 0)
+    arbiter.ticks += 1
+    if was_read and state.scored:
+        keep = 1.0 - 1.0 / _MEMORY_TICKS
+        arbiter.covariance = keep * arbiter.covariance + mx.dot(state.error, arbiter.last_error)
+        arbiter.variance = keep * arbiter.variance + mx.dot(state.error, state.error)
+        mx.copy_vector(arbiter.last_error, state.error)
+        if _is_coloured(arbiter):
+            arbiter.awake_ticks = _WAKING_TICKS
+        score = state.log_density
+        if hears_lag(arbiter):
+            score = min(score, _best_score(lag))
+    arbiter.scores[(lag.history.ticks - 1) & (BLOCKS - 1)] = score
+
+
+@kernel
+def _best_score(lag: LagLearner) -> float:
+    """The most that the lag learner can score, since it claims only so much accuracy."""
+    score, tunables = 0.0, lag.tunables
+    for i in range(lag.n):
+        variance = tunables.accuracy**2 + (tunables.linearity * lag.fits[i].motion) ** 2
+        score += LOG_NORMALISER - 0.5 * math.log(variance)
+    return score
+
+
+@kernel
+def _is_coloured(arbiter: Arbiter) -> bool:
+    """Errors too small to matter count as white."""
+    n = arbiter.lag.n
+    variance = arbiter.variance + n * _MEMORY_TICKS * arbiter.lag.tunables.accuracy**2
+    return abs(arbiter.covariance) > _COLOURED * variance / math.sqrt(2.0 * n * _MEMORY_TICKS)
+
+
+@kernel
+def judge(arbiter: Arbiter) -> bool:
+    """Returns whether the charge has just changed hands."""
+    lag, before = arbiter.lag, arbiter.lag_in_charge
+    if not hears_lag(arbiter) and arbiter.read_share > _LEAST_READ:
+        return False
+    odds = lag.tunables.restart_odds
+    if arbiter.read_share <= _LEAST_READ:
+        arbiter.lag_in_charge = arbiter.lag_allowed
+    elif not before:
+        odds *= 1.0 if learning.has_answered(lag) else 3.0
+        arbiter.lag_in_charge = _lead_of_lag(arbiter) > 2.0 * odds
+    elif arbiter.ticks <= _FIRST_TICKS and lag.waiting and not lag.hinted:
+        arbiter.lag_in_charge = not _has_leapt(lag)
+    elif hears_state(arbiter) and learning.longest_delay(lag) <= 1.0 and not _is_coloured(arbiter):
+        arbiter.lag_in_charge = _lead_of_lag(arbiter) > -odds
+        arbiter.awake_ticks = _WAKING_TICKS
+    return arbiter.lag_in_charge != before
+
+
+@kernel
+def _has_leapt(lag: LagLearner) -> bool:
+    squared = 0.0
+    for i in range(lag.n):
+        squared += (lag.sample[i] - lag.history.first[i]) ** 2
+    return squared > lag.tunables.t14**2 * lag.n**0.5
+
+
+@kernel
+def _lead_of_lag(arbiter: Arbiter) -> float:
+    """The log-odds for the lag learner, from the recent ticks that both have scored."""
+    lag, lead = arbiter.lag, 0.0
+    last = lag.fits[0].next
+    for tick in range(max(last - _WAKING_TICKS, 0), last):
+        place = tick & (BLOCKS - 1)
+        if arbiter.scores[place] < _UNSCORED:
+            lead -= arbiter.scores[place]
+            for i in range(lag.n):
+                lead += lag.fits[i].scores[place]
+    return lead

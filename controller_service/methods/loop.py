@@ -9,7 +9,7 @@ from controller_service.numerics import matrices as mx
 from controller_service.numerics.kernels import kernel
 from controller_service.numerics.workspace import Matrix, Vector, Workspace
 from protocol.arrays import Array
-from protocol.settings import Settings, past_sample_limits
+from protocol.settings import Settings, StartingModel, past_sample_limits
 
 # A tick's outcome is a set of these bits. The first four mean that no input was computed.
 BAD_READING, GLITCH, OUT_OF_BOX, NUMERICAL_FAILURE = 1, 2, 4, 8
@@ -57,6 +57,10 @@ class Loop(Workspace):
     du_max: Vector
     horizon: int
     glitch_jump: float
+    # How many readings in a row a jump is doubted for.
+    glitch_ticks: int = 1
+    # Of the ticks in `missed`, how many the controller was not even called for.
+    unseen: int
     # The inputs allowed on this tick.
     low: Vector
     high: Vector
@@ -100,6 +104,13 @@ class Loop(Workspace):
         self.past_x, self.past_u = np.zeros((states + 1, n)), np.zeros((inputs, m))
         self.law_gain = np.zeros((m, n * (1 + states) + m * inputs))
         self.law_bias, self.law_shape = np.zeros(m), np.zeros(2)
+
+    def learned(self) -> StartingModel | None:
+        """The frame's model, once it says anything of the inputs."""
+        if not self.B.any():
+            return None
+        no_past = np.zeros((0, self.n, self.n)), np.zeros((0, self.n, self.m))
+        return StartingModel(self.A.copy(), self.B.copy(), self.c.copy(), *no_past)
 
 
 @kernel
@@ -182,7 +193,7 @@ def _check_reading(loop: Loop) -> int:
     if outcome or not loop.started:
         return outcome
     threshold = loop.glitch_jump * max(1.0, loop.activity, size)
-    patience = _ABSURD_JUMP_TICKS if jump > _ABSURD_JUMP * threshold else 1
+    patience = _ABSURD_JUMP_TICKS if jump > _ABSURD_JUMP * threshold else loop.glitch_ticks
     if jump > threshold and loop.doubted < patience:
         loop.doubted += 1
         return GLITCH

@@ -1,5 +1,7 @@
 """The units that `auto` works in, which make its behaviour independent of the rig's."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from controller_service.numerics.kernels import kernel
@@ -40,15 +42,33 @@ class Scaling(Workspace):
         return (u - self.u_origin) / self.u_unit
 
     def model(self, model: StartingModel) -> StartingModel:
-        """The model in these units, still about x = 0 and u = 0."""
-        per_state, per_input = (unit / self.x_unit[:, None] for unit in (self.x_unit, self.u_unit))
-        return StartingModel(
-            A=model.A * per_state,
-            B=model.B * per_input,
-            c=model.c / self.x_unit,
-            A_past=model.A_past * per_state,
-            B_past=model.B_past * per_input,
-        )
+        """The model folded to one tick and in these units, still about x = 0 and u = 0."""
+        folded = StartingModel(*model.folded(), model.A_past[:0], model.B_past[:0])
+        return _in_units(folded, self.x_unit, self.u_unit)
+
+    def lag_model(self, model: StartingModel) -> StartingModel:
+        """The model for the lag learner, whose states are x / x_unit."""
+        return _in_units(_about(model, self.u_origin), self.x_unit, self.u_unit)
+
+    def rig_model(self, model: StartingModel) -> StartingModel:
+        """The reverse of `lag_model`."""
+        return _about(_in_units(model, 1 / self.x_unit, 1 / self.u_unit), -self.u_origin)
+
+
+def _in_units(model: StartingModel, x_unit: Array, u_unit: Array) -> StartingModel:
+    per_state, per_input = (unit / x_unit[:, None] for unit in (x_unit, u_unit))
+    return replace(
+        model,
+        A=model.A * per_state,
+        B=model.B * per_input,
+        c=model.c / x_unit,
+        A_past=model.A_past * per_state,
+        B_past=model.B_past * per_input,
+    )
+
+
+def _about(model: StartingModel, u_origin: Array) -> StartingModel:
+    return replace(model, c=model.c + (model.B + model.B_past.sum(axis=0)) @ u_origin)
 
 
 @kernel

@@ -90,7 +90,7 @@ class Loop:
             if state.run != previous.run:
                 controller.start_episode()
             elif state.tick != previous.tick + 1:
-                controller.skip()
+                controller.skip(state.tick - previous.tick - 1)
                 self.skips += 1
         x = state.x
         if self.trip_due is not None or "tripped_at" in message:

@@ -1,0 +1,55 @@
+"""A starting model as the lag learner's fits, and the learner's model in the same form."""
+
+import numpy as np
+
+from controller_service.lag import fit as lag
+from controller_service.lag.fit import COUPLED, DELAYS, MOVING, ORDER, RESTED, SMOOTHING, TAPS
+from controller_service.lag.learner import LagLearner
+from controller_service.lag.model import LagModel, difference_weight
+from protocol.arrays import Array
+from protocol.settings import StartingModel
+
+# How far off each coefficient is taken to be: a share of itself, and of the row's largest.
+_DOUBT, _LEAST_DOUBT = 0.1, 0.01
+_FIRST_SMOOTHING = 3
+
+
+def start_from(learner: LagLearner, model: StartingModel) -> None:
+    """Make `model`, which is in the learner's scaled units, what it has learned so far."""
+    A, B = np.array([model.A, *model.A_past]), np.array([model.B, *model.B_past])
+    learner.rung, learner.has_law, learner.waiting = model.stride.bit_length() - 1, 1, 0
+    for i, fit in enumerate(learner.fits):
+        order, taps, coupled = _length(A[:, i]), _length(B[:, i]), np.delete(A[:, i], i, 1).any()
+        fit.structure[[ORDER, TAPS, SMOOTHING]] = order, taps, _FIRST_SMOOTHING
+        fit.structure[[COUPLED, RESTED]] = coupled, MOVING
+        fit.structure[DELAYS:] = model.delay[i]
+        omega = lag.bandwidth(fit)
+        rows = A[:order, i].copy()
+        rows[:, i] += [difference_weight(order, age + 1) for age in range(order)]
+        a = _in_powers(rows if coupled else rows[:, [i]], omega) / omega**order
+        b = _in_powers(B[:taps, i], omega) / omega**order
+        theta = np.concatenate([[model.c[i] / omega**order], a, b])
+        least = [np.full(len(part), _LEAST_DOUBT * np.abs(part).max()) for part in (a, b)]
+        std = _DOUBT * np.abs(theta) + np.concatenate([[learner.tunables.gain_std], *least])
+        fit.theta[: len(theta)] = theta
+        lag.covariance(fit)[: len(theta), : len(theta)] = np.diag(std**2)
+        fit.noise = fit.floor = float(learner.sensors.variance[i]) / model.stride
+
+
+def _length(rows: Array) -> int:
+    """Up to the last row that is not zero, and at least 1."""
+    return int(np.flatnonzero(rows.any(axis=1)).max(initial=0)) + 1
+
+
+def _in_powers(weights: Array, omega: float) -> Array:
+    """The coefficients of σ⁰, σ¹ … for each signal in turn, from weights (ages, signals)."""
+    ages = range(len(weights))
+    powers = [[difference_weight(k, age) / omega**k for k in ages] for age in ages]
+    return np.asarray(np.linalg.solve(powers, weights).T.ravel(), float)
+
+
+def as_starting_model(model: LagModel) -> StartingModel:
+    """In the learner's scaled units."""
+    A, B = model.A[: model.order].copy(), model.B[: model.taps].copy()
+    delay = model.delay.astype(np.int64)
+    return StartingModel(A[0], B[0], model.c.copy(), A[1:], B[1:], 1 << model.rung, delay)
