@@ -63,7 +63,7 @@ class LagFit(Workspace):
     gain: Vector
     KEPT = (
         *("structure", "theta", "memory", "lags", "rates", "centre", "noise", "floor", "unrest"),
-        *("transient", "start", "next", "surprised_at", "scores", "z", "motion"),
+        *("transient", "start", "next", "surprised_at", "scores", "z", "motion", "row"),
     )
 
     def __init__(self, n: int, m: int, row: int, most: int, tunables: LagTunables) -> None:
@@ -118,7 +118,7 @@ def set_prior(fit: LagFit, noise: float) -> None:
     order, own = int(fit.structure[ORDER]), state_index(fit, fit.row)
     for k in range(order):
         theta[own + k] = -(tunables.t1 ** (order - k)) * (order if k else 1)
-    fit.noise, fit.floor = noise + tunables.accuracy**2, 0.3 * noise + tunables.accuracy**2
+    fit.noise, fit.floor = noise + tunables.accuracy**2, tunables.t15 * noise + tunables.accuracy**2
     fit.unrest = 0.0
 
 

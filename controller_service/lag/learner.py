@@ -11,6 +11,8 @@ from controller_service.lag.fit import DELAYS, MAX_TERMS, LagFit
 from controller_service.lag.history import RUNGS, History, block, completed
 from controller_service.lag.law import LagLaw
 from controller_service.lag.model import STEP_BLOCKS
+from controller_service.lag import scout as scouting
+from controller_service.lag.scout import Scout
 from controller_service.lag.sensors import Sensors, block_variance, note_reading
 from controller_service.lag.structure import StructureSearch, challenge, refit, refit_at
 from controller_service.lag.tunables import LagTunables
@@ -26,6 +28,7 @@ _UNIT_BLOCKS, _ROUND_BLOCKS, _SET_UP_BLOCKS = 300, 1200, 8
 # At rest, the search and the design run only after every so many blocks.
 _RESTING_BLOCKS = 32
 _LAST_BLIND_RUNG = 6
+_TROUBLED_BLOCKS = 48
 
 
 class LagLearner(Workspace):
@@ -57,12 +60,11 @@ class LagLearner(Workspace):
     quiet: int
     surprised: int
     trouble: int
-    scouts: int
-    scouting: int
+    scout: Scout
     KEPT = (
         *("sample", "history", "sensors", "fits", "search", "law", "rung", "has_law", "waiting"),
         *("waited", "credit", "row", "stale", "quiet", "surprised", "unread"),
-        *("trouble", "scouts", "scouting"),
+        *("trouble", "scout"),
     )
 
     def __init__(self, n: int, m: int, tunables: LagTunables, generator: Generator) -> None:
@@ -70,9 +72,10 @@ class LagLearner(Workspace):
         order, delay = past_sample_limits(n)[0] + 1, most_delay(m)
         self.history, self.sensors = history, sensors = History(n, m), Sensors(n)
         unknowns = 1 + n * order + m * MAX_TERMS
-        *fits, trial = (LagFit(n, m, row, unknowns, tunables) for row in range(n + 1))
+        *fits, trial, scout = (LagFit(n, m, row % n, unknowns, tunables) for row in range(n + 2))
         self.fits = tuple(fits)
         self.search = StructureSearch(history, sensors, generator, trial, order, delay)
+        self.scout = Scout(self.search, scout)
         self.law = LagLaw(self.fits, history, order, delay)
         self.sample, self.reference, self.waiting = np.zeros(n + m + 2), mx.zeros(n), 1
 
@@ -82,7 +85,7 @@ class LagLearner(Workspace):
         order = past_sample_limits(n)[0] + 1
         unknowns = mx.padded(1 + n * order + m * MAX_TERMS)
         planned = mx.padded(n * (order + 1) + m * (most_delay(m) + MAX_TERMS))
-        fits = (n + 1) * (unknowns**2 + 12 * (n + m) + past.BLOCKS + 200)
+        fits = (n + 2) * (unknowns**2 + 12 * (n + m) + past.BLOCKS + 200)
         return RUNGS * past.BLOCKS * (n + m + 2) + fits + 12 * planned**2 + 120 * (n + 1) * (m + 1)
 
     def is_sound(self) -> bool:
@@ -93,7 +96,7 @@ class LagLearner(Workspace):
         ranges = [
             *((low, fit.structure, high) for fit in self.fits),
             *((0, fit.next, count) for fit in self.fits),
-            (0, [self.rung, model.rung, self.scouting - 1 if self.scouting else 0], RUNGS - 1),
+            (0, [self.rung, model.rung, self.scout.rung], RUNGS - 1),
             (1, [model.order, model.taps], [order, MAX_TERMS]),
             (0, model.delay, most),
             (0, model.grip, STEP_BLOCKS),
@@ -107,7 +110,7 @@ class LagLearner(Workspace):
 def begin(learner: LagLearner) -> None:
     """`sample` is the first of a run. What has been learned is kept."""
     past.begin(learner.history, learner.sample)
-    learner.waited = learner.unread = 0
+    learner.waited = learner.unread = learner.scout.left = learner.scout.seen_at = 0
     for i in range(learner.n):
         fit = learner.fits[i]
         if learner.has_law:
@@ -136,25 +139,25 @@ def learn(learner: LagLearner) -> bool:
     history, count = learner.history, completed(learner.history, learner.rung)
     if learner.fits[0].next == count:
         return False
-    troubled, learner.surprised = False, 0
+    troubled, learner.surprised, worst = False, 0, 0
     excited, latest = learner.waiting != 0, block(history, learner.rung, count - 1)
     for i in range(learner.n):
         fit = learner.fits[i]
         if fit.next <= past.oldest(history, learner.rung):
             # It has been out of charge, and asleep.
             refit(learner.search, fit, learner.rung, 0, fit)
-        fit.floor = 0.3 * block_variance(learner.sensors, i, 1 << learner.rung) + learner.tunables.accuracy**2
+        fit.floor = learner.tunables.t15 * block_variance(learner.sensors, i, 1 << learner.rung) + learner.tunables.accuracy**2
         lag.catch_up(fit, history, learner.rung, fit.scores, -math.inf)
         excited |= (latest[i] - learner.reference[i]) ** 2 > learner.tunables.t8**2 * (block_noise(learner, i) + 0.0002)
+        if abs(fit.error) > abs(learner.fits[worst].error):
+            worst = i
         learner.surprised |= fit.unrest > fit.floor
         troubled |= fit.unrest + fit.noise > 20.0 * fit.floor
     learner.quiet = 0 if excited else learner.quiet + 1
-    if is_at_rest(learner):
-        learner.trouble = learner.scouts = 0
-    elif learner.has_law and not learner.waiting and error_size(learner, 3.0) > 1.0:
-        learner.trouble += troubled
+    learner.trouble += troubled and not learner.waiting and error_size(learner, 3.0) > 1.0
+    _send_scout(learner, worst, troubled)
     if learner.quiet < 2.0 * learner.tunables.patience * longest_grip(learner) or learner.quiet % _RESTING_BLOCKS == 0:
-        learner.credit = learner.credit if learner.scouting else _ROUND_BLOCKS * learner.n
+        learner.credit = _ROUND_BLOCKS * learner.n
         learner.stale = 1
     return True
 
@@ -207,6 +210,12 @@ def search(learner: LagLearner) -> int:
         spent += (trial.next - trial.start + _SET_UP_BLOCKS) * (1 + len(lag.covariance(trial)) // 12) ** 2
         tried += 1
     learner.credit -= spent
+    if learner.scout.left and (tried == 0 or learner.rung == 0):
+        tried += 1
+        if scouting.go_on(learner.scout):
+            fit = learner.fits[learner.scout.fit.row]
+            if scouting.contradicts(learner.scout, fit, learner.rung):
+                _follow_scout(learner)
     return tried
 
 
@@ -214,13 +223,10 @@ def search(learner: LagLearner) -> int:
 def renew_law(learner: LagLearner) -> bool:
     """Design the law anew if that is due, and revise the stride. Returns whether it did."""
     block_ends = (learner.history.ticks + 1) & ((1 << learner.rung) - 1) == 0
-    if not learner.stale or (learner.credit > 0 and (learner.scouting or not block_ends)):
+    if not learner.stale or (learner.credit > 0 and not block_ends):
         return False
-    if learner.trouble > 64 << learner.scouts // 4:
-        _scout(learner)
+    if learner.waiting and (learner.scout.left > 0 and not block_ends or scouting.is_confirming(learner.scout, learner.rung)):
         return False
-    if learner.scouting:
-        _end_scouting(learner)
     learner.stale = 0
     if not has_answered(learner):
         _keep_dead_time_in_view(learner)
@@ -242,21 +248,29 @@ def _design(learner: LagLearner) -> None:
 
 
 @kernel
-def _scout(learner: LagLearner) -> None:
-    """A model that keeps failing may lack a dead time too long for its rung. Look further up."""
-    learner.scouting = learner.rung + 1
-    _change_rung(learner, min(learner.rung + 2 + learner.scouts % 4, RUNGS - 1))
-    for i in range(learner.n):
-        refit(learner.search, learner.fits[i], learner.rung, 0, learner.fits[i])
-    learner.credit *= 20
-    learner.trouble, learner.scouts = 0, learner.scouts + 1
+def _send_scout(learner: LagLearner, row: int, troubled: bool) -> None:
+    """`row` is the state whose fit was most surprised."""
+    scout, rung = learner.scout, learner.rung
+    if is_at_rest(learner):
+        learner.trouble = scout.looks = scout.seen_at = 0
+    elif scout.left:
+        return
+    elif learner.trouble > _TROUBLED_BLOCKS and rung < RUNGS - 1:
+        learner.trouble = 0
+        scouting.look_up(scout, row, rung)
+    elif rung > 1 and (learner.waiting or (troubled and longest_delay(learner) > 3.0)):
+        scouting.look_down(scout, row, rung)
 
 
 @kernel
-def _end_scouting(learner: LagLearner) -> None:
-    rung, learner.scouting = learner.scouting - 1, 0
-    if int(longest_delay(learner)) << learner.rung <= learner.search.most_delay << rung:
-        _change_rung(learner, rung)
+def _follow_scout(learner: LagLearner) -> None:
+    scout = learner.scout
+    for i in range(learner.n):
+        # What came before the scout's data belongs to the belief that it has overturned.
+        learner.fits[i].start = (scout.fit.start << scout.rung) >> learner.rung
+    _change_rung(learner, scout.rung)
+    lag.copy_fit(learner.fits[scout.fit.row], scout.fit)
+    scout.seen_at, learner.stale = 0, 1
 
 
 @kernel
@@ -264,7 +278,7 @@ def longest_delay(learner: LagLearner) -> float:
     delay = 0.0
     for i in range(learner.n):
         for j in range(learner.m):
-            if lag.certainty(learner.fits[i], j) > learner.tunables.significance:
+            if lag.certainty(learner.fits[i], j) > 0.5 * learner.tunables.significance:
                 delay = max(delay, learner.fits[i].structure[DELAYS + j])
     return delay
 
@@ -316,4 +330,5 @@ def _suit_stride_to_model(learner: LagLearner) -> None:
 def _change_rung(learner: LagLearner, rung: int) -> None:
     for i in range(learner.n):
         refit_at(learner.search, learner.fits[i], learner.fits[i], learner.rung, rung)
+    learner.scout.left = 0
     learner.rung, learner.credit = rung, _ROUND_BLOCKS * learner.n

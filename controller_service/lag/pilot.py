@@ -36,6 +36,7 @@ class Pilot(Workspace):
     least: Vector
     greatest: Vector
     probe: Vector
+    first_errors: Vector
     unprobed: Vector
     # The last input sent and applied, and whether the one sent had stayed as it was.
     sent: Vector
@@ -51,11 +52,12 @@ class Pilot(Workspace):
     pull: Vector
     KEPT = (
         *("test", "testing", "u", "least", "greatest", "probe", "sent", "applied", "overridden"),
-        *("stalled", "least_error", "retests", "proven"),
+        *("stalled", "least_error", "retests", "proven", "first_errors"),
     )
 
     def __init__(self, learner: LagLearner) -> None:
         self.learner, self.test = learner, StepTest(learner.law.low, learner.law.high)
+        self.first_errors = np.zeros(learner.n)
         self.u, self.pull = mx.zeros(learner.m), mx.zeros(learner.m)
         self.least, self.greatest, self.probe, self.sent, self.applied = np.zeros((5, learner.m))
         self.bound_low, self.bound_high, self.unprobed = np.zeros((3, learner.m))
@@ -146,10 +148,15 @@ def _test(pilot: Pilot, error: float, followed: bool) -> None:
     pilot.overridden = driven or (pilot.overridden and not followed)
     if driven or taken_over or not pilot.testing:
         pilot.testing = error > _TOLERATED_ERROR
-        _begin_test(pilot, error, pilot.first_wait)
+        _begin_test(pilot, pilot.first_wait, step_test.LONGEST_WAIT)
         if pilot.testing and not driven:
             learner.waited = 0
+    if pilot.testing and followed and _has_passed_set_point(pilot):
+        _turn_back(pilot)
     if pilot.testing:
+        if learner.scout.seen_at == learner.history.ticks > 0:
+            # A step back will show whether the plant really answers so soon.
+            test.stairs = max(test.stairs - 1.0, 0.0)
         step_test.climb(test, error, unheard, u)
         if learning.error_size(learner, 4.0) > test.first_error + 0.05 and not learner.has_law and step_test.is_one_sided(test):
             learning.doubt_rest(learner)
@@ -159,10 +166,30 @@ def _test(pilot: Pilot, error: float, followed: bool) -> None:
 
 
 @kernel
-def _begin_test(pilot: Pilot, error: float, wait: int) -> None:
+def _has_passed_set_point(pilot: Pilot) -> bool:
+    learner, passed = pilot.learner, False
+    for i in range(learner.n):
+        beyond = (learner.sample[i] - learner.reference[i]) * math.copysign(1.0, pilot.first_errors[i])
+        passed |= abs(pilot.first_errors[i]) > 1.0 and beyond > 0.5
+    return passed
+
+
+@kernel
+def _turn_back(pilot: Pilot) -> None:
+    """The plant does answer, and faster than the test allowed for. Go halfway back to rest."""
+    test = pilot.test
+    _begin_test(pilot, max(test.wait // 4, 1), max(test.wait, 1))
+    for j in range(pilot.learner.m):
+        test.base[j] *= 0.5
+
+
+@kernel
+def _begin_test(pilot: Pilot, wait: int, longest: int) -> None:
     """The first step goes the way that the hint says, or else that most plants need."""
     learner = pilot.learner
-    step_test.begin(pilot.test, learner.sample[learner.n :], learning.error_size(learner, 0.0), wait)
+    step_test.begin(pilot.test, learner.sample[learner.n :], learning.error_size(learner, 0.0), wait, longest)
+    for i in range(learner.n):
+        pilot.first_errors[i] = learner.reference[i] - learner.sample[i]
     for j in range(learner.m):
         hinted = usual = 0.0
         for i in range(learner.n):
@@ -211,7 +238,7 @@ def _watch_for_stall(pilot: Pilot, error: float, followed: bool) -> None:
     if not pilot.proven and pilot.stalled > tunables.patience * grip * 2.0**pilot.retests:
         for i in range(learner.n):
             lag.doubt_everything(learner.fits[i])
-        _begin_test(pilot, error, int(grip))
+        _begin_test(pilot, int(grip), int(2.0 * grip))
         pilot.test.stairs = 3.0
         learner.waiting = pilot.testing = pilot.proven = 1
         pilot.stalled, pilot.retests = 0, pilot.retests + 1

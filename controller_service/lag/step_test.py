@@ -10,7 +10,7 @@ from protocol.arrays import Array
 
 # The wait doubles up to this many ticks. Half the range is then reached after 400 ticks and all of
 # it after 1,700, which outlasts the longest dead time that is catered for.
-_LONGEST_WAIT = 128
+LONGEST_WAIT = 128
 # While one input takes a stair, the others fall back to this share of it, to tell them apart.
 _ASIDE = 0.3
 # An error that has grown by this many scales, and then by twice as many, cuts the wait short.
@@ -30,12 +30,13 @@ class StepTest(Workspace):
     # The ticks that this stair lasts, and those left of them.
     wait: int
     left: int
+    longest: int
     first_error: float
     ticks: int
     pause: int
     free_at: int
     growth: float
-    KEPT = ("base", "side", "stairs", "turn", "wait", "left", "first_error", "growth", "ticks", "pause", "free_at")
+    KEPT = ("base", "side", "stairs", "turn", "wait", "left", "longest", "first_error", "growth", "ticks", "pause", "free_at")
 
     def __init__(self, low: Array, high: Array) -> None:
         self.low, self.high = low, high
@@ -43,11 +44,11 @@ class StepTest(Workspace):
 
 
 @kernel
-def begin(test: StepTest, applied: Array, error: float, wait: int) -> None:
+def begin(test: StepTest, applied: Array, error: float, wait: int, longest: int) -> None:
     """Start from the `applied` input. The caller sets `side`."""
     for j in range(len(test.base)):
         test.base[j] = applied[j]
-    test.stairs, test.wait, test.left = 1.0, wait, wait
+    test.stairs, test.wait, test.left, test.longest = 1.0, wait, wait, longest
     test.ticks = test.free_at = 0
     test.first_error, test.growth = error, _FIRST_GROWTH
 
@@ -78,7 +79,7 @@ def climb(test: StepTest, error: float, unheard: bool, u: Array) -> None:
             test.side[j] = -test.side[j]
     elif test.left == 0 or unheard:
         test.stairs, test.turn = test.stairs + 1.0, test.turn + 1
-        test.left = test.wait = max(test.wait, min(2 * test.wait, _LONGEST_WAIT))
+        test.left = test.wait = max(test.wait, min(2 * test.wait, test.longest))
     test.left -= 1
     for j in range(m):
         height = test.stairs * test.stair[j]
@@ -90,4 +91,4 @@ def climb(test: StepTest, error: float, unheard: bool, u: Array) -> None:
         spent &= height > max(up, down) + test.stair[j]
     if spent and test.left == 0:
         # A dead actuator may come to life, so no end of the range is kept for ever.
-        begin(test, u, math.inf, test.wait)
+        begin(test, u, math.inf, test.wait, min(2 * test.wait, LONGEST_WAIT))

@@ -30,7 +30,8 @@ class LagTunables(Workspace):
     t8: float = 5.0
     t9: float = 3.0
     t10: float = 1.0
-    t11: float = 0.0
+    t11: float = 1.0
     t12: float = 2.0
     t14: float = 0.7
-    t13: float = 0.0
+    t13: float = 2.0
+    t15: float = 0.5

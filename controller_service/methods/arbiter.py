@@ -26,6 +26,8 @@ _WAKING_TICKS = 64
 # The errors' correlation from tick to tick is taken over about this many. For white errors its
 # deviation is 1/√(2 n ticks), and this many deviations mean that the model lacks something.
 _MEMORY_TICKS, _COLOURED = 32, 3.5
+# Predictions within this many scales are all as good as each other.
+_GOOD_ENOUGH = 0.1
 # With a smaller share of ticks read, the state learner hardly sees two readings in a row.
 _LEAST_READ = 0.6
 
@@ -55,7 +57,7 @@ class Arbiter(Workspace):
 @kernel
 def hears_state(arbiter: Arbiter) -> bool:
     lag = arbiter.lag
-    return not arbiter.lag_in_charge or (lag.rung == 0 and not learning.is_at_rest(lag))
+    return not arbiter.lag_in_charge or (lag.n > 1 and lag.rung == 0 and not learning.is_at_rest(lag))
 
 
 @kernel
@@ -78,19 +80,7 @@ def note_tick(arbiter: Arbiter, state: StateLearner, was_read: bool) -> None:
         if _is_coloured(arbiter):
             arbiter.awake_ticks = _WAKING_TICKS
         score = state.log_density
-        if hears_lag(arbiter):
-            score = min(score, _best_score(lag))
     arbiter.scores[(lag.history.ticks - 1) & (BLOCKS - 1)] = score
-
-
-@kernel
-def _best_score(lag: LagLearner) -> float:
-    """The most that the lag learner can score, since it claims only so much accuracy."""
-    score, tunables = 0.0, lag.tunables
-    for i in range(lag.n):
-        variance = tunables.accuracy**2 + (tunables.linearity * lag.fits[i].motion) ** 2
-        score += LOG_NORMALISER - 0.5 * math.log(variance)
-    return score
 
 
 @kernel
@@ -113,6 +103,8 @@ def judge(arbiter: Arbiter) -> bool:
     elif not before:
         odds *= 1.0 if learning.has_answered(lag) else 3.0
         arbiter.lag_in_charge = _lead_of_lag(arbiter) > 2.0 * odds
+    elif lag.n == 1:
+        return False
     elif arbiter.ticks <= _FIRST_TICKS and lag.waiting and not lag.hinted:
         arbiter.lag_in_charge = not _has_leapt(lag)
     elif hears_state(arbiter) and learning.longest_delay(lag) <= 1.0 and not _is_coloured(arbiter):
@@ -123,21 +115,24 @@ def judge(arbiter: Arbiter) -> bool:
 
 @kernel
 def _has_leapt(lag: LagLearner) -> bool:
-    squared = 0.0
+    """Whether the error has grown by much of a scale since the first reading."""
+    first = now = 0.0
     for i in range(lag.n):
-        squared += (lag.sample[i] - lag.history.first[i]) ** 2
-    return squared > lag.tunables.t14**2 * lag.n**0.5
+        first += (lag.history.first[i] - lag.reference[i]) ** 2
+        now += (lag.sample[i] - lag.reference[i]) ** 2
+    return math.sqrt(now) - math.sqrt(first) > lag.tunables.t14
 
 
 @kernel
 def _lead_of_lag(arbiter: Arbiter) -> float:
     """The log-odds for the lag learner, from the recent ticks that both have scored."""
     lag, lead = arbiter.lag, 0.0
-    last = lag.fits[0].next
+    last, enough = lag.fits[0].next, lag.n * (LOG_NORMALISER - math.log(_GOOD_ENOUGH))
     for tick in range(max(last - _WAKING_TICKS, 0), last):
         place = tick & (BLOCKS - 1)
         if arbiter.scores[place] < _UNSCORED:
-            lead -= arbiter.scores[place]
+            score = 0.0
             for i in range(lag.n):
-                lead += lag.fits[i].scores[place]
+                score += lag.fits[i].scores[place]
+            lead += min(score, enough) - min(arbiter.scores[place], enough)
     return lead

@@ -1,0 +1,89 @@
+"""Looking on another rung for a dead time that the present one would never show.
+
+A plant that answers late may have a long dead time, or a valve that has only now opened. One that
+keeps surprising its model may have a dead time longer than its rung can hold.
+"""
+
+from controller_service.lag import fit as lag
+from controller_service.lag.fit import DELAYS, ORDER, SMOOTHING, TAPS, LagFit
+from controller_service.lag.history import RUNGS
+from controller_service.lag.structure import StructureSearch, challenge, refit
+from controller_service.numerics.kernels import kernel
+from controller_service.numerics.workspace import Workspace
+
+# Challengers for a look at a finer rung, and for one at a coarser.
+_QUICK_LOOK, _LONG_LOOK = 16, 96
+# On the rung this far down, every dead time is within the first few blocks of the present one.
+_RUNGS_DOWN = 3
+_RECENT_BLOCKS = 3
+
+
+class Scout(Workspace):
+    search: StructureSearch
+    fit: LagFit
+    rung: int
+    # Challengers still to try, and looks upwards since the loop last rested.
+    left: int
+    looks: int
+    # The tick at which a short dead time was first seen. Only later data can confirm it.
+    seen_at: int
+    KEPT = ("fit", "rung", "left", "looks", "seen_at")
+
+    def __init__(self, search: StructureSearch, fit: LagFit) -> None:
+        self.search, self.fit = search, fit
+
+
+@kernel
+def look_down(scout: Scout, row: int, rung: int) -> None:
+    since = max(scout.search.history.ticks - (_RECENT_BLOCKS << rung), scout.seen_at - 1, 0)
+    _set_out(scout, row, max(rung - _RUNGS_DOWN, 0), since, _QUICK_LOOK)
+
+
+@kernel
+def look_up(scout: Scout, row: int, rung: int) -> None:
+    """Each look goes one rung further than the last, and then starts again."""
+    _set_out(scout, row, min(rung + 2 + scout.looks % _RUNGS_DOWN * 2, RUNGS - 1), 0, _LONG_LOOK)
+    scout.looks += 1
+
+
+@kernel
+def _set_out(scout: Scout, row: int, rung: int, tick: int, challengers: int) -> None:
+    structure = scout.fit.structure
+    for place in range(len(structure)):
+        structure[place] = 0.0
+    structure[ORDER] = structure[TAPS] = structure[SMOOTHING] = 1.0
+    scout.fit.row, scout.rung, scout.left = row, rung, challengers
+    refit(scout.search, scout.fit, rung, tick >> rung, scout.fit)
+
+
+@kernel
+def go_on(scout: Scout) -> bool:
+    """Try one challenger. Returns whether that was the last."""
+    lag.catch_up(scout.fit, scout.search.history, scout.rung, scout.fit.scores, -1.0)
+    challenge(scout.search, scout.fit, scout.rung)
+    scout.left -= 1
+    return scout.left == 0
+
+
+@kernel
+def is_confirming(scout: Scout, rung: int) -> bool:
+    """Whether a short dead time was seen so lately that it may yet be seen again."""
+    return scout.seen_at > 0 and scout.search.history.ticks - scout.seen_at <= _RECENT_BLOCKS << rung
+
+
+@kernel
+def contradicts(scout: Scout, fit: LagFit, rung: int) -> bool:
+    """Whether the scout is certain of a dead time far from that of `fit`, which is on `rung`."""
+    found, now = False, scout.search.history.ticks
+    for j in range(fit.m):
+        ticks = scout.fit.structure[DELAYS + j] * (1 << scout.rung)
+        if scout.rung > rung:
+            far = ticks > scout.search.most_delay << rung
+        else:
+            believed = fit.structure[DELAYS + j] if lag.certainty(fit, j) > 2.0 else scout.search.most_delay
+            far = 4.0 * (ticks + (1 << scout.rung)) < believed * (1 << rung)
+        least = fit.tunables.significance * (fit.tunables.t9 if scout.rung > rung else 1.5)
+        found |= far and lag.certainty(scout.fit, j) > least
+    if found and scout.rung < rung and not is_confirming(scout, rung):
+        scout.seen_at, found = now, False
+    return found
