@@ -13,8 +13,7 @@ import platformdirs
 from numba.core import caching, event
 
 from controller_service.numerics.kernels import OPTIONS
-
-_KERNEL_FOLDERS = ("numerics", "estimation", "planning", "lag", "methods")
+from controller_service.numerics.sources import kernel_sources
 
 
 @cache
@@ -53,10 +52,8 @@ class _CompileListener(event.Listener):
 @cache
 def _source_digest() -> str:
     digest = hashlib.sha256(numba.__version__.encode())
-    package = Path(__file__).parents[1]
-    for folder in _KERNEL_FOLDERS:
-        for path in sorted((package / folder).glob("*.py")):
-            digest.update(path.read_bytes())
+    for path in kernel_sources():
+        digest.update(path.read_bytes())
     return digest.hexdigest()[:16]
 
 

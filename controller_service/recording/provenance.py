@@ -4,16 +4,16 @@ import hashlib
 import platform
 from functools import cache
 from importlib import metadata
-from pathlib import Path
 
-_PACKAGE = Path(__file__).parent.parent
-_CONTROLLER_FOLDERS = ("estimation", "methods", "numerics", "planning")
+from controller_service.numerics.sources import PACKAGE, kernel_sources
+
+_CODE = "controller code"
 
 
 @cache
 def made_with() -> dict[str, str]:
     versions = {name: _version(name) for name in ("ofuctl", "numba", "numpy")}
-    return versions | {"controller code": _code_digest(), "processor": _processor()}
+    return versions | {_CODE: _code_digest(), "processor": _processor()}
 
 
 def differences(recorded: dict[str, str]) -> list[str]:
@@ -25,6 +25,17 @@ def differences(recorded: dict[str, str]) -> list[str]:
     ]
 
 
+def other_release(recorded: dict[str, str]) -> str | None:
+    """Names the release that made a recording, if its controller is not this one."""
+    here = made_with()
+    if _CODE not in here or recorded.get(_CODE) == here[_CODE]:
+        return None
+    # Installed metadata can be stale, and checkouts share a number, so only the digest decides.
+    if recorded.get("ofuctl", "unknown") in (here["ofuctl"], "unknown"):
+        return "another release of ofuctl"
+    return f"another release of ofuctl ({recorded['ofuctl']}; this is {here['ofuctl']})"
+
+
 def _version(package: str) -> str:
     try:
         return metadata.version(package)
@@ -34,9 +45,8 @@ def _version(package: str) -> str:
 
 def _code_digest() -> str:
     """Tells apart two checkouts that carry the same version number."""
-    paths = [path for name in _CONTROLLER_FOLDERS for path in (_PACKAGE / name).glob("*.py")]
     digest = hashlib.sha256()
-    for path in sorted([*paths, *_PACKAGE.glob("controller.py")]):
+    for path in [*kernel_sources(), *PACKAGE.glob("controller.py")]:
         digest.update(path.read_bytes())
     return digest.hexdigest()[:8]
 

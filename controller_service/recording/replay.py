@@ -23,12 +23,16 @@ class Difference:
 
 @dataclass
 class Replay:
-    """`unchecked` ticks lie between a loss and the next snapshot, where no replay can start."""
+    """`unchecked` ticks lie between a loss and the next snapshot, where no replay can start.
+
+    `other_release` says that the failure is due to a controller other than the recording's.
+    """
 
     confirmed: int = 0
     unchecked: int = 0
     difference: Difference | None = None
     failure: str | None = None
+    other_release: bool = False
     notes: list[str] = field(default_factory=list)
 
 
@@ -50,6 +54,12 @@ def replay(recording: Recording) -> Replay:
         elif not result.confirmed:
             result.failure = "the file holds no snapshot from which to start"
     elif changed := provenance.differences(recording.made_with):
+        if release := provenance.other_release(recording.made_with):
+            result.other_release = True
+            result.failure = (
+                f"this recording was made by {release}, whose controller differs from this one, "
+                "so its inputs cannot be repeated here"
+            )
         result.notes.append(
             f"The recording was made with {', '.join(changed)}. Only the same software on the same "
             "kind of processor repeats every bit. Report, export and replay --set still work on it."

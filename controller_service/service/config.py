@@ -119,10 +119,10 @@ def _check(section: Mapping[str, Any], where: str) -> None:
     if isinstance(direction, list) and direction and isinstance(direction[0], list):
         per_state.append(direction)
         per_input.append(direction[0])
-    elif _length(direction) > 1 and 1 in (section.get("n"), section.get("m")):
-        (per_input if section.get("n") == 1 else per_state).append(direction)
-    elif _length(direction) not in map(_length, per_input):
-        per_state.append(direction)
+    else:
+        # A flat list is one row or one column.
+        is_row = section.get("n") == 1 or section.get("m", max(map(_length, per_input))) != 1
+        (per_input if is_row else per_state).append(direction)
     n = max(map(_length, per_state))
     if isinstance(B, list) and B:
         per_input.append(B if n == 1 and not isinstance(B[0], list) else B[0])

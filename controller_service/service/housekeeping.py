@@ -12,6 +12,7 @@ from controller_service.service.log import Log
 from controller_service.service.loop import Loop
 from controller_service.service.metrics import Metrics
 from controller_service.service.realtime import collect_young
+from controller_service.service.responses import Responses
 from controller_service.service.server import Server
 from controller_service.service.systemd import Notifier
 from controller_service.service.table import LoopTable
@@ -41,6 +42,7 @@ class Housekeeping:
     _reported: float = 0.0
     _load: float = 0.0
     _problems: list[str] = field(default_factory=list)
+    _responses: Responses = field(default_factory=Responses)
 
     def round(self) -> Iterator[None]:
         """One round. It yields wherever a waiting tick should get its turn."""
@@ -67,7 +69,9 @@ class Housekeeping:
     def status(self) -> Message:
         """The reply to a status request. It only reads, and runs in the background."""
         loops = list(self.table.by_id.values())
-        return self._summary() | {"type": "status", "loops": [loop.health() for loop in loops]}
+        pairs = zip(loops, self._responses.of(loops), strict=True)
+        reports = [loop.health() | {"response": response} for loop, response in pairs]
+        return self._summary() | {"type": "status", "loops": reports}
 
     def _checkpoint(self, loop: Loop, now: float) -> bool:
         # A trip or a reset must outlive a crash, so it does not wait for the interval.
@@ -85,7 +89,7 @@ class Housekeeping:
     def _report_loop(self, loop: Loop) -> None:
         loop.measure_load(time.monotonic())
         if "loop" in self.telemetry.wanted:
-            self.telemetry.publish(loop.health() | {"type": "loop", "settings": loop.in_force})
+            self.telemetry.publish(loop.health() | {"type": "loop"} | loop.published_settings)
         if self.metrics is not None:
             counts, total_us = loop.latency.counts, loop.latency.total_us
             latency = {"latency_counts": counts, "latency_total_us": total_us}

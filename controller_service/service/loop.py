@@ -22,6 +22,7 @@ _LOCKSTEP_PATIENCE_S = 1.0
 # Receiving, decoding and sending a tick, roughly; it counts towards a loop's load.
 _WIRE_S = 25e-6
 _IDLE_PERIODS = 3
+_HINTS = ("response_time", "direction")
 
 # One tick for the telemetry: tick, monotonic time, compute_us, latency_us, the controller's frame.
 Traced = tuple[int, float, float, float, bytes]
@@ -44,6 +45,7 @@ class Loop:
         self.controller, self.worker, self.lock = controller, worker, threading.Lock()
         self.in_force = settings.as_dict()
         self._for_older_links = _block_model_apart(settings, self.in_force)
+        self.published_settings = _hints_apart({"settings": self.in_force} | self._for_older_links)
         self.memory_bytes = Controller.memory_bytes(settings)
         self.resumed = self.retired = self.reset_due = False
         self.unsaved = self.saved_tripped = False
@@ -234,6 +236,13 @@ def _block_model_apart(settings: Settings, in_force: Message) -> Message:
         name: part.tolist() for name, part in zip("ABc", settings.model.folded(), strict=True)
     }
     return {"settings": in_force | {"model": folded}, "block_model": in_force["model"]}
+
+
+def _hints_apart(message: Message) -> Message:
+    """`ofuctl watch` of release 0.1 refuses telemetry whose settings hold a name new to it."""
+    settings = dict(message["settings"])
+    hints = {name: settings.pop(name) for name in _HINTS}
+    return message | {"settings": settings, "hints": hints}
 
 
 def _figure(value: Any) -> float | None:

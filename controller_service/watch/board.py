@@ -77,7 +77,9 @@ class Board:
         if known and known.health["settings"] == message["settings"]:
             history = known.history
         else:
-            history = History(Settings.parse(message["settings"]))
+            # A later service may know more settings than this ofuctl.
+            values = {k: v for k, v in message["settings"].items() if k in Settings.model_fields}
+            history = History(Settings.parse(values))
         self._loops[message["plant"]] = _Loop(message, history, self._clock())
 
     def _health(self, loop: _Loop) -> dict[str, Any]:

@@ -12,7 +12,7 @@ from controller_service.recording.compare import compare
 from controller_service.recording.reader import Recording
 from controller_service.recording.replay import replay
 from protocol.settings import METHODS
-from tests.recording.runs import Rig, finish, rewrite, ticks_of
+from tests.recording.runs import SAMPLE, Rig, finish, rewrite, ticks_of
 
 
 def nudged(path, target, tick):
@@ -71,6 +71,25 @@ def test_a_difference_under_other_software_says_so(eventful, ofuctl, tmp_path, m
     monkeypatch.setattr(provenance, "made_with", lambda: here | {"ofuctl": "9.9"})
     status, out, _ = ofuctl("replay", nudged(eventful[1], tmp_path / "nudged.mcap", 5))
     assert status == 1 and f"made with ofuctl {here['ofuctl']} (here 9.9)" in out
+
+
+@pytest.mark.parametrize("version", [{}, {"ofuctl": "9.9"}])
+def test_another_controller_is_named_first(eventful, ofuctl, tmp_path, monkeypatch, version):
+    here = provenance.made_with() | {"controller code": "other"} | version
+    monkeypatch.setattr(provenance, "made_with", lambda: here)
+    path = nudged(eventful[1], tmp_path / "nudged.mcap", 5)
+    status, out, _ = ofuctl("replay", path)
+    assert status == 1 and out.startswith("Not confirmed: this recording was made by another rel")
+    assert "tick 5" not in out and ("this is 9.9" in out) == bool(version)
+    assert json.loads(ofuctl("replay", path, "--json")[1])["other_release"]
+    assert ofuctl("replay", eventful[1])[0] == 0
+
+
+def test_a_recording_of_the_first_release_can_be_compared_and_identified(ofuctl, tmp_path):
+    status, out, _ = ofuctl("replay", SAMPLE, "--set", "method=sw-ofu")
+    assert status == 0 and "nothing changes" in out
+    status, out, _ = ofuctl("identify", SAMPLE, "--no-plot", "--out", tmp_path / "model.toml")
+    assert status == 0 and "ofuctl serve" in out
 
 
 def test_a_snapshot_from_other_software_is_not_called_damaged(eventful, tmp_path, monkeypatch):

@@ -40,9 +40,11 @@ def _confirm(file: Path, as_json: bool) -> None:
         print_json(verdict | asdict(result) | {"dropped": recording.dropped})
     else:
         lines = [f"Confirmed {result.confirmed:,} ticks of {recording.plant}, bit for bit."]
-        if result.failure:
+        if result.other_release:
+            lines = [f"Not confirmed: {result.failure}."]
+        elif result.failure:
             lines = [f"Not confirmed: {result.failure} ({result.confirmed:,} ticks agreed)."]
-        if result.difference:
+        if result.difference and not result.other_release:
             lines.append(f"  recorded u = {result.difference.recorded}")
             lines.append(f"  replayed u = {result.difference.replayed}")
         if result.unchecked:

@@ -8,6 +8,7 @@ from protocol.messages import DEFAULT_ENDPOINT
 
 _COUNTS = ("ticks", "misses", "drops", "changes")
 _HEADER = ("plant", "n×m", "method", "rate", "mode", *_COUNTS, "p99 µs", "idle s")
+_MOST_PAIRS = 16
 
 
 def command(
@@ -30,10 +31,25 @@ def command(
     )
     if loops:
         print_table(_HEADER, map(_row, loops))
+    if learned := [(loop["plant"], line) for loop in loops for line in _learned(loop)]:
+        print_table(("plant", "what it has learned"), learned)
     notes = [f"{loop['plant']}: {loop['warning']}" for loop in loops if loop["warning"]]
     notes += [f"{plant}: left while tripped, and needs a reset" for plant in status["tripped_away"]]
     for note in notes + status["warnings"]:
         print(f"warning: {printable(note)}")
+
+
+def _learned(loop: dict[str, Any]) -> list[str]:
+    from controller_service.response import Response
+
+    # A service of release 0.1 does not say.
+    if "response" not in loop:
+        return []
+    if loop["response"] is None:
+        return ["nothing yet"]
+    if loop["n"] * loop["m"] > _MOST_PAIRS:
+        return [f"{loop['n'] * loop['m']} pairs of a state and an input; --json lists them"]
+    return Response.from_dict(loop["response"]).lines()
 
 
 def _row(loop: dict[str, Any]) -> list[object]:

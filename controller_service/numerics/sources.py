@@ -1,0 +1,11 @@
+"""Where the kernels' source lies. It imports no Numba, so that any process may ask."""
+
+from pathlib import Path
+
+PACKAGE = Path(__file__).parents[1]
+_KERNEL_FOLDERS = ("numerics", "estimation", "planning", "lag", "methods")
+
+
+def kernel_sources() -> list[Path]:
+    """Every file that may hold a kernel, always in the same order."""
+    return [path for name in _KERNEL_FOLDERS for path in sorted((PACKAGE / name).glob("*.py"))]
