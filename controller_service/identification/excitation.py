@@ -2,9 +2,11 @@
 
 import numpy as np
 
+from controller_service.identification.choice import Choice
 from controller_service.identification.fit import Fit
 from controller_service.identification.regression import Regression, least_squares
 from controller_service.identification.samples import Samples
+from controller_service.response import Response
 from protocol.arrays import Array
 
 # An input needs this share of its movement for itself, or its effect cannot be told from others'.
@@ -12,32 +14,46 @@ _OWN_SHARE = 0.02
 # Its effect must stand this many standard errors clear of zero.
 _STANDARD_ERRORS = 4.0
 _USEFUL_RATIO = 0.95
+_NO_EFFECT = "has no effect that stands out from the noise; move it further, or log for longer"
 
 
-def input_problems(samples: Samples, fit: Fit) -> list[str]:
+def input_problems(samples: Samples, fit: Fit, choice: Choice) -> list[str]:
     """One sentence for each input that leaves its column of B in doubt; none if all are rich."""
     problems = []
     for index, name in enumerate(samples.input_names):
-        if problem := _problem(samples.u[:, index], fit.regression, index):
+        if problem := _problem(samples.u[:, index], fit.regression, choice, index):
             problems.append(f"{name!r} {problem}")
     return problems
 
 
-def model_problems(samples: Samples, fit: Fit) -> list[str]:
+def model_problems(samples: Samples, fit: Fit, choice: Choice, response: Response) -> list[str]:
     """Reasons, other than the inputs, not to trust the model."""
     still = zip(samples.state_names, fit.one_step.baseline == 0, strict=True)
     problems = [f"{name!r} never changes" for name, is_still in still if is_still]
-    if min(score.ratio for score in (fit.one_step, fit.ahead) if score) > _USEFUL_RATIO:
+    if choice.by_simulation:
+        if choice.free_run and choice.free_run.score.ratio > _USEFUL_RATIO:
+            problems.append("on held-out rows the simulation is hardly better than a constant")
+        # Three response times bring a lag to within 5% of its end.
+        slow = (3 * response.response_time > samples.rows * (samples.dt or 1)).any(axis=1)
+        problems += [
+            f"the log is too short to show where {name!r} settles, so its gain is a guess"
+            for name in np.array(samples.state_names, object)[slow]
+        ]
+    elif min(score.ratio for score in (fit.one_step, fit.ahead) if score) > _USEFUL_RATIO:
         problems.append('on held-out rows the model is hardly better than "nothing changes"')
     return problems
 
 
-def _problem(signal: Array, regression: Regression, index: int) -> str | None:
+def _problem(signal: Array, regression: Regression, choice: Choice, index: int) -> str | None:
     moves = np.count_nonzero(np.diff(signal[regression.rows]))
     if moves == 0:
         return "never changes, so its effect is unknown"
     if moves == 1:
         return "changes only once; step it up and down several times"
+    # A fit by simulation drops the inputs that do nothing, and sees effects too slow for one step.
+    has_effect = choice.by_simulation and choice.model.B[:, index].any()
+    if has_effect and not choice.feedback:
+        return None
     n, m, triangle = regression.n, regression.m, regression.triangle
     everything = regression.columns(regression.order)
     own = everything[n * (1 + regression.order.states) + index : -1 : m]
@@ -45,12 +61,14 @@ def _problem(signal: Array, regression: Regression, index: int) -> str | None:
     unexplained = _residual(triangle, [c for c in everything if c != own[0]], signal_column)
     if unexplained < _OWN_SHARE**2 * _residual(triangle, everything[-1:], signal_column):
         return "moves only in step with the other signals, as under pure feedback; add steps to it"
+    if choice.by_simulation:
+        return None if has_effect else _NO_EFFECT
     changes = triangle[:, -n:]
     with_it = _residual(triangle, everything, changes)
     without = _residual(triangle, [c for c in everything if c not in own], changes)
     variance = with_it / (len(regression.rows) - len(everything))
     if not (without - with_it > (_STANDARD_ERRORS**2 + len(own) - 1) * variance).any():
-        return "has no effect that stands out from the noise; move it further, or log for longer"
+        return _NO_EFFECT
     return None
 
 

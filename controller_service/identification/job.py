@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from controller_service.identification.choice import Choice, FreeRun, choose_model
 from controller_service.identification.excitation import input_problems, model_problems
 from controller_service.identification.fit import HORIZON, Fit, Score, fit_model
 from controller_service.identification.glitches import remove_glitches
@@ -14,7 +15,9 @@ from controller_service.identification.outputs import config_text, save_as, save
 from controller_service.identification.recorded import read_recording
 from controller_service.identification.samples import Samples
 from controller_service.recording.reader import Recording
+from controller_service.response import Response, describe
 from protocol.errors import InputError
+from protocol.settings import StartingModel
 
 
 @dataclass
@@ -22,6 +25,8 @@ class Identification:
     source: Path
     samples: Samples
     fit: Fit
+    choice: Choice
+    response: Response
     input_problems: list[str]
     model_problems: list[str]
 
@@ -31,13 +36,13 @@ class Identification:
 
     def save(self, out: Path | None, force: bool, plot: bool) -> dict[str, Path]:
         """Write the config and the plot, and return their paths by suffix."""
-        text = config_text(self.samples, self.fit.model, self.source.name, self.doubts)
+        text = config_text(self.samples, self.choice.model, self.source.name, self.doubts)
         files = {".toml": text.encode()}
         if plot:
             from controller_service.identification.plot import draw
 
             title = self.source.name.encode(errors="replace").decode()
-            files[".png"] = draw(self.samples, self.fit, title)
+            files[".png"] = draw(self.samples, self.fit, self.choice.free_run, title)
         if out is None:
             return save_here(self.source.stem, files, self.samples.notes)
         if out.exists() and out.samefile(self.source):
@@ -45,20 +50,26 @@ class Identification:
         return save_as(out, files, force)
 
     def as_dict(self) -> dict[str, Any]:
-        samples, fit = self.samples, self.fit
+        samples, fit, model = self.samples, self.fit, self.choice.model
         return {
             "A": fit.plain.A,
             "B": fit.plain.B,
             "c": fit.plain.c,
-            "model": fit.model.as_dict(),
+            "model": model.as_dict(),
             "rows": samples.rows,
             "rows_fitted": len(fit.regression.rows),
             "gaps": samples.gaps,
             "dt": samples.dt,
             "states": samples.state_names,
             "inputs": samples.input_names,
-            "past_states": fit.regression.order.states,
-            "past_inputs": fit.regression.order.inputs,
+            "past_states": len(model.A_past),
+            "past_inputs": len(model.B_past),
+            "stride": model.stride,
+            "delay": model.delay,
+            "fitted_by": "simulation" if self.choice.by_simulation else "least squares",
+            "response": self.response.as_dict(),
+            "free_run": _tested(self.choice.free_run),
+            "free_run_per_tick": _tested(self.choice.per_tick_run),
             "held_out": _scored(fit.one_step, 1),
             "held_out_ahead": fit.ahead and _scored(fit.ahead, HORIZON),
             "input_rich": not self.input_problems,
@@ -80,11 +91,26 @@ def identify(source: Path, samples: Samples, past_samples: bool = True) -> Ident
     remove_glitches(samples)
     with np.errstate(over="ignore", invalid="ignore"):
         fit = fit_model(samples, past_samples)
-    if not all(np.isfinite(part).all() for part in vars(fit.model).values()):
+        _require_finite(fit.model, source)
+        choice = choose_model(samples, fit, past_samples)
+        _require_finite(choice.model, source)
+    response = describe(choice.model, choice.noise, samples.dt)
+    problems = input_problems(samples, fit, choice), model_problems(samples, fit, choice, response)
+    return Identification(source, samples, fit, choice, response, *problems)
+
+
+def _require_finite(model: StartingModel, source: Path) -> None:
+    if not all(np.isfinite(part).all() for part in vars(model).values()):
         raise InputError(f"the numbers in {source} are too far apart in size to fit a model to")
-    return Identification(
-        source, samples, fit, input_problems(samples, fit), model_problems(samples, fit)
-    )
+
+
+def _tested(run: FreeRun | None) -> dict[str, Any] | None:
+    return run and {
+        "from_row": run.first_held_out + 1,
+        "rms": run.score.model,
+        "mean_rms": run.score.baseline,
+        "ratio": run.score.ratio,
+    }
 
 
 def _scored(score: Score, steps: int) -> dict[str, Any]:

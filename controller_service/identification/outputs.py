@@ -93,7 +93,9 @@ def _string(text: str) -> str:
     return json.dumps(text, ensure_ascii=False).replace("\x7f", "\\u007f")
 
 
-def _array(value: list, indent: str = "") -> str:
+def _array(value: list | int, indent: str = "") -> str:
+    if isinstance(value, int):
+        return str(value)
     if not isinstance(value[0], list):
         return f"[{', '.join(map(repr, value))}]"
     rows = "".join(f"{indent}    {_array(row, indent + '    ')},\n" for row in value)

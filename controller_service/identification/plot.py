@@ -2,11 +2,13 @@
 
 import io
 import warnings
+from collections.abc import Sequence
 
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
+from controller_service.identification.choice import FreeRun
 from controller_service.identification.fit import HORIZON, Fit
 from controller_service.identification.samples import Samples
 from protocol.arrays import Array
@@ -15,15 +17,13 @@ _MOST_PANELS = 8
 _BUCKETS = 1500
 
 
-def draw(samples: Samples, fit: Fit, title: str) -> bytes:
-    """A PNG: each state beside its held-out prediction, then each input. Gaps break the lines."""
+def draw(samples: Samples, fit: Fit, free_run: FreeRun | None, title: str) -> bytes:
+    """A PNG: each state beside the model's account of it, then each input. Gaps break the lines."""
     states, inputs = samples.state_names[:_MOST_PANELS], samples.input_names[:_MOST_PANELS]
     timed = samples.seconds is not None and not (np.diff(samples.seconds) < 0).any()
     times = np.arange(1.0, samples.rows + 1)
     if timed and samples.seconds is not None:
         times = samples.seconds
-    steps = HORIZON if fit.ahead else 1
-    starts, predicted = fit.regression.predict_ahead(fit.regression.order, steps)
 
     heights = [1.9] * len(states) + [1.1] * len(inputs)
     figure = Figure(figsize=(9, 0.9 + sum(heights)))
@@ -31,9 +31,10 @@ def draw(samples: Samples, fit: Fit, title: str) -> bytes:
     for index, panel in enumerate(panels[: len(states)]):
         _trace(panel, times, samples.x[:, index], samples, color="tab:blue", label="logged")
         panel.set_ylim(panel.get_ylim())
-        label = f"predicted {steps} ahead, on held-out rows"
-        ahead = times[starts + steps]
-        panel.plot(ahead, predicted[:, index], ".", color="tab:orange", markersize=3, label=label)
+    if free_run is None:
+        _predictions(panels[: len(states)], times, fit)
+    else:
+        _simulation(panels[: len(states)], times, free_run)
     for index, panel in enumerate(panels[len(states) :]):
         _trace(panel, times, samples.u[:, index], samples, color="0.3", drawstyle="steps-post")
     for panel, name in zip(panels, states + inputs, strict=True):
@@ -51,6 +52,24 @@ def draw(samples: Samples, fit: Fit, title: str) -> bytes:
         warnings.simplefilter("ignore")
         figure.savefig(picture, format="png", dpi=100)
     return picture.getvalue()
+
+
+def _simulation(panels: Sequence[Axes], times: Array, run: FreeRun) -> None:
+    shown = slice(None, None, max(1, len(run.rows) // (4 * _BUCKETS)))
+    for panel, x in zip(panels, run.x.T, strict=False):
+        label = "simulated from the inputs"
+        panel.plot(times[run.rows[shown]], x[shown], color="tab:orange", linewidth=1.3, label=label)
+        held_out = times[run.first_held_out], times[run.rows[-1]]
+        panel.axvspan(*held_out, color="0.92", zorder=0, label="not fitted")
+
+
+def _predictions(panels: Sequence[Axes], times: Array, fit: Fit) -> None:
+    """For a model that cannot be simulated freely, such as an unstable one."""
+    steps = HORIZON if fit.ahead else 1
+    starts, predicted = fit.regression.predict_ahead(fit.regression.order, steps)
+    label = f"predicted {steps} ahead, on held-out rows"
+    for panel, x in zip(panels, predicted.T, strict=False):
+        panel.plot(times[starts + steps], x, ".", color="tab:orange", markersize=3, label=label)
 
 
 def _trace(panel: Axes, times: Array, values: Array, samples: Samples, **style: str) -> None:

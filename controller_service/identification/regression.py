@@ -58,8 +58,8 @@ class Regression:
         self.order = order
         self.rows = usable_rows(samples, order)
         self.n, self.m = samples.x.shape[1], samples.u.shape[1]
-        self._x, self._x_mean, self._x_scale = _standardise(samples.x)
-        self._u, self._u_mean, self._u_scale = _standardise(samples.u)
+        self._x, self._x_mean, self._x_scale = standardise(samples.x)
+        self._u, self._u_mean, self._u_scale = standardise(samples.u)
         per_fold = np.clip(len(self.rows) // (_FOLDS * _STRETCH_ROWS), 1, _MOST_STRETCHES_PER_FOLD)
         stretches = np.array_split(self.rows, _FOLDS * per_fold)
         self._folds = [np.concatenate(stretches[fold::_FOLDS]) for fold in range(_FOLDS)]
@@ -160,7 +160,7 @@ def _merged(blocks: list[Array]) -> Array:
     return np.asarray(np.linalg.qr(np.vstack(blocks), mode="r"))
 
 
-def _standardise(signals: Array) -> tuple[Array, Array, Array]:
+def standardise(signals: Array) -> tuple[Array, Array, Array]:
     """(signals − mean) / scale, the mean and the scale. A constant signal becomes exactly zero."""
     low, high = np.nanmin(signals, axis=0), np.nanmax(signals, axis=0)
     # Brought near 1 first, so that no square can overflow.

@@ -13,6 +13,7 @@ from controller_service.cli.output import JsonFlag, print_json, print_table, pri
 from protocol.errors import InputError
 
 _COLUMNS = "by name or by number from 1, comma-separated."
+_MOST_PAIRS = 64
 
 
 def command(
@@ -36,7 +37,7 @@ def command(
     skip_bad: Annotated[
         bool, typer.Option("--skip-bad", help="Treat garbled rows as gaps instead of stopping.")
     ] = False,
-    past: Annotated[bool, typer.Option(help="Use past samples where they clearly help.")] = True,
+    past: Annotated[bool, typer.Option(help="Use past samples, blocks and delays where they clearly help.")] = True,
     plant: Annotated[
         str | None, typer.Option(metavar="NAME", help="Write the model for this plant alone.")
     ] = None,
@@ -75,25 +76,56 @@ def _names(columns: str) -> list[str]:
     return [name.strip() for name in re.split(r",(?![^(\[]*[)\]])", columns) if name.strip()]
 
 
+def _print_response(result: dict[str, Any]) -> None:
+    from controller_service.response import Response
+
+    if len(result["states"]) * len(result["inputs"]) > _MOST_PAIRS:
+        print("\n--json lists the gains, response times and dead times.")
+        return
+    lines = Response.from_dict(result["response"]).lines(result["states"], result["inputs"])
+    print("", *map(printable, lines), "", sep="\n")
+
+
+def _print_free_run(result: dict[str, Any]) -> None:
+    if (run := result["free_run"]) is None:
+        print("No free simulation: the model is unstable, or the log's runs are too short.\n")
+        return
+    columns = {"model": run["rms"], "a constant": run["mean_rms"]}
+    if result["fitted_by"] == "simulation" and result["free_run_per_tick"]:
+        columns["per-tick fit"] = result["free_run_per_tick"]["rms"]
+    print_table(
+        ["state", *columns],
+        [
+            [name, *(f"{errors[i]:.3g}" for errors in columns.values())]
+            for i, name in enumerate(result["states"])
+        ],
+        title=f"Error of a free simulation (rms), not fitted from row {run['from_row']:,}",
+    )
+
+
 def _print_summary(result: dict[str, Any]) -> None:
     uses_past = result["past_states"] or result["past_inputs"]
     past = f"{result['past_states']} of the states, {result['past_inputs']} of the inputs"
+    plain = not uses_past and result["fitted_by"] != "simulation"
     facts = {
         "Rows": f"{result['rows']:,} read, {result['rows_fitted']:,} fitted",
         "Gaps": result["gaps"],
         "Sample time": f"{result['dt']:g} s" if result["dt"] else "unknown; give --dt or --time",
         "Past samples": past if uses_past else "none",
+        "Blocks": f"of {result['stride']} samples" if result["stride"] > 1 else "none",
         "Inputs": "rich enough" if result["input_rich"] else "NOT rich enough to trust the model",
     }
     for label, text in facts.items():
         print(f"{label:14}{text}")
+    _print_response(result)
+    _print_free_run(result)
     print_table(
         ["next", *result["states"], *result["inputs"], "offset"],
         [
             [name, *(f"{value:.5g}" for value in (*A, *B, c))]
             for name, A, B, c in zip(*(result[k] for k in ("states", "A", "B", "c")), strict=True)
         ],
-        title="A, B and c" + (" without past samples" if uses_past else ""),
+        title="A, B and c" + ("" if plain else " without past samples"),
     )
     print_table(
         ["state", "samples ahead", "model", '"nothing changes"'],
@@ -108,7 +140,7 @@ def _print_summary(result: dict[str, Any]) -> None:
             for score in (result["held_out"], result["held_out_ahead"])
             if score
         ],
-        title="Error on held-out rows (rms)",
+        title="Error on held-out rows (rms)" + (", per-tick fit" if result["fitted_by"] == "simulation" else ""),
     )
     lines = [f"Note: {note}." for note in result["notes"]]
     lines += [f"Warning: {warning}." for warning in result["warnings"]]
