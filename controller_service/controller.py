@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from controller_service import response, snapshots
+from controller_service import snapshots
 from controller_service.budget import Pacer
 from controller_service.frame import (
     APPLIED_GIVEN,
@@ -300,22 +300,3 @@ class Controller:
         return type(self), (self.settings,), self.snapshot()
 
     __setstate__ = restore
-
-    @property
-    def learned(self) -> StartingModel | None:
-        """What is known of the plant, in the rig's units. None until something is."""
-        model, n, m = self.model, self.settings.n, self.settings.m
-        if not model.B.any():
-            return None
-        return StartingModel(model.A, model.B, model.c, np.zeros((0, n, n)), np.zeros((0, n, m)))
-
-    @property
-    def noise(self) -> Array:
-        """The standard deviation (n,) of each sensor; NaN where it is not known."""
-        return np.full(self.settings.n, np.nan)
-
-    @property
-    def response(self) -> response.Response | None:
-        """`learned` as gains, response times and dead times."""
-        learned = self.learned
-        return None if learned is None else response.describe(learned, self.noise, self.settings.dt)
