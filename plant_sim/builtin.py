@@ -20,6 +20,64 @@ _BENCHMARKS: dict[str, tuple[Any, Any, Any]] = {
         [1, 0.1, 2, 0.2],
     ),
     "chained_integrator": ([[1, 0.1], [0, 1]], [[1, 0], [0, 1]], 1),
+    "boeing747": (
+        [
+            [0.99, 0.03, -0.02, -0.32],
+            [0.01, 0.47, 4.7, 0],
+            [0.02, -0.06, 0.4, 0],
+            [0.01, -0.04, 0.72, 0.99],
+        ],
+        [[0.01, 0.99], [-3.44, 1.66], [-0.83, 0.44], [-0.47, 0.25]],
+        1,
+    ),
+    "not_controllable": ([[-2, 0, 1.1], [1.5, 0.9, 1.3], [0, 0, 0.5]], [[1, 0], [0, 1], [0, 0]], 1),
+}
+# Published in continuous time: A, B, and the seconds of a tick.
+_SAMPLED_BENCHMARKS: dict[str, tuple[Any, Any, float]] = {
+    # Munro's unstable chemical reactor.
+    "batch_reactor": (
+        [
+            [1.38, -0.2077, 6.715, -5.676],
+            [-0.5814, -4.29, 0, 0.675],
+            [1.067, 4.273, -6.654, 5.893],
+            [0.048, 4.273, 1.343, -2.104],
+        ],
+        [[0, 0], [5.679, 0], [1.136, -3.146], [1.136, 0]],
+        0.1,
+    ),
+    # The unstable AFTI-16, as in the aircraft example of MATLAB's MPC Toolbox.
+    "afti16": (
+        [
+            [-0.0151, -60.5651, 0, -32.174],
+            [-0.0001, -1.3411, 0.9929, 0],
+            [0.00018, 43.2541, -0.86939, 0],
+            [0, 0, 1, 0],
+        ],
+        [[-2.516, -13.136], [-0.1689, -0.2514], [-17.251, -1.5766], [0, 0]],
+        0.05,
+    ),
+    # HE1 and AC1 of the COMPleib collection.
+    "helicopter": (
+        [
+            [-0.0366, 0.0271, 0.0188, -0.4555],
+            [0.0482, -1.01, 0.0024, -4.0208],
+            [0.1002, 0.3681, -0.707, 1.42],
+            [0, 0, 1, 0],
+        ],
+        [[0.4422, 0.1761], [3.5446, -7.5922], [-5.52, 4.49], [0, 0]],
+        0.1,
+    ),
+    "aircraft": (
+        [
+            [0, 0, 1.132, 0, -1],
+            [0, -0.0538, -0.1712, 0, 0.0705],
+            [0, 0, 0, 1, 0],
+            [0, 0.0485, 0, -0.8556, -1.013],
+            [0, -0.2909, 0, 1.0532, -0.6859],
+        ],
+        [[0, 0, 0], [-0.12, 1, 0], [0, 0, 0], [4.419, 0, -1.665], [1.575, 0, -0.0732]],
+        0.1,
+    ),
 }
 
 
@@ -80,6 +138,10 @@ def _benchmarks() -> dict[str, Table]:
     tables = {}
     for name, (A, B, Q) in _BENCHMARKS.items():
         tables[name] = _benchmark(f"The {name} benchmark system", {"A": A, "B": B}, Q)
+        tables[f"{name}-damaged"] = _damaged(tables[name], len(B[0]))
+    for name, (A, B, dt) in _SAMPLED_BENCHMARKS.items():
+        plant = {"A": A, "B": B, "continuous": True}
+        tables[name] = _benchmark(f"The {name} benchmark system", plant) | {"dt": dt}
         tables[f"{name}-damaged"] = _damaged(tables[name], len(B[0]))
     A, B, Q = _BENCHMARKS["uav"]
     tables["uav-benchmark"] = _benchmark(
