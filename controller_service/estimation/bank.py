@@ -4,215 +4,218 @@ import math
 
 import numpy as np
 
-from controller_service.estimation.beliefs import Beliefs
-from controller_service.estimation.regressor import Layout
+from controller_service.estimation.state_tunables import StateTunables
 from controller_service.numerics import matrices as mx
 from controller_service.numerics.kernels import kernel
 from controller_service.numerics.workspace import Matrix, Stack, Vector, Workspace
 from protocol.arrays import Array
 
-MEMBERS = 17
-MIN_NOISE_VARIANCE = 1e-8
-# A member whose log-weight falls below this is no longer updated, and its place is free.
-RETIRED = -16.0
-# No state is believed quieter than this share of the mean, or a change in it would look absurd.
-_MIN_NOISE_SHARE = 1e-3
+MEMBERS = 20
+# A member whose log-weight falls to this is no longer updated, and its place is free.
+RETIRED = -14.0
+# A member this far behind the best, in log-weight, is left out of the blend to save time.
+NEGLIGIBLE = -5.0
+# The log-weight of a free place. It is finite because snapshots hold only finite numbers.
+VACANT = -1e300
+# No prediction is trusted beyond this share of ‖z‖, which bounds the condition number of C.
+PRECISION = 1e-4
 
 
 class Bank(Workspace):
-    """Member k believes x′ − x = Θₖᵀz + w, with wᵢ of variance noise[k, i].
+    """Member k holds y = Θₖᵀz + w, for y = x′ − x (n,) and z = [x, u, 1] (d,).
 
-    Θₖ is (d, n). Its column i has covariance noise[k, i] · Cₖ, so Cₖ (d, d) plays the part of V⁻¹.
+    wᵢ has variance noise[k, i], and column i of Θₖ (d, n) has covariance noise[k, i] · Cₖ (d, d).
     """
 
-    layout: Layout
-    beliefs: Beliefs
+    n: int
+    m: int
+    d: int
+    tunables: StateTunables
     theta: Stack
     C: Stack
     noise: Matrix
+    # How many samples each member's noise rests on.
     noise_samples: Vector
-    # Logarithms that sum, as weights, to 1.
+    # The logarithms of probabilities that sum to 1.
     weight: Vector
-    drift: Vector
-    # The samples at which each member last believed in a change, and in an outlier.
+    # The samples at which each member joined, last took the plant to change, and last set a
+    # sample aside.
+    joined_at: Vector
     changed_at: Vector
     outlier_at: Vector
     best: int
     samples: int
-    holds_set_point: int
+    # Per member: the mean of `noise`, and −½ Σ ln noiseᵢ.
+    level: Vector
+    log_norm: Vector
 
-    # The sample at hand, and the previous one's error under the best member.
+    # The sample at hand.
     z: Vector
     y: Vector
-    last_error: Vector
-    noise_floor: Vector
-    freedom: float
-    log_density: float
-    # Per member: Cz, y − Θᵀz, the error's variance over the noise's, and Σ errorᵢ² / noiseᵢ.
+    # Per member: Cz, the error y − Θᵀz, its variance over the noise's, Σ errorᵢ² / noiseᵢ, the
+    # log-likelihood, and whether it learns from the sample.
     gain: Matrix
     error: Matrix
     spread: Vector
     surprise: Vector
-    # Per member: the mean of `noise`, −½ Σ ln noiseᵢ, and whether it learns from this sample.
-    level: Vector
-    log_norm: Vector
+    likelihood: Vector
     learns: Vector
-    # Scratch for `blend`.
+    # The last sample's error under the member that was best before it, and its log density.
+    last_error: Vector
+    log_density: float
+    # Scratch: the diagonal that a change adds to C, and the parts of `blend`.
+    reopening: Vector
     blend_weight: Vector
     difference: Matrix
     difference_rows: Matrix
     disagreement: Matrix
 
     KEPT = (
-        *("theta", "C", "noise", "noise_samples", "weight", "drift", "changed_at", "outlier_at"),
-        *("best", "samples", "z", "last_error", "level", "log_norm"),
+        *("theta", "C", "noise", "noise_samples", "weight", "level", "log_norm"),
+        *("joined_at", "changed_at", "outlier_at", "best", "samples", "z", "last_error"),
     )
 
-    def __init__(self, layout: Layout, beliefs: Beliefs, noise_floor: Array) -> None:
-        n, d = layout.n, layout.d
-        self.layout, self.beliefs, self.noise_floor = layout, beliefs, noise_floor
+    def __init__(self, n: int, m: int, tunables: StateTunables) -> None:
+        d = n + m + 1
+        self.n, self.m, self.d, self.tunables = n, m, d, tunables
         self.theta, self.C = mx.zeros(d, n, count=MEMBERS), mx.zeros(d, d, count=MEMBERS)
         self.noise, self.error = mx.zeros(n, count=MEMBERS), mx.zeros(n, count=MEMBERS)
         self.gain = mx.zeros(d, count=MEMBERS)
         self.z, self.y, self.last_error = mx.zeros(d), mx.zeros(n), mx.zeros(n)
-        for name in ("noise_samples", "weight", "drift", "changed_at", "outlier_at", "spread"):
-            setattr(self, name, np.zeros(MEMBERS))
-        self.surprise, self.level, self.log_norm, self.learns = np.zeros((4, MEMBERS))
-        self.blend_weight, self.disagreement = np.zeros(MEMBERS), mx.zeros(d, d)
+        self.noise_samples, self.weight, self.changed_at, self.outlier_at = np.zeros((4, MEMBERS))
+        self.level, self.log_norm, self.spread, self.surprise = np.zeros((4, MEMBERS))
+        self.joined_at, self.likelihood, self.learns, self.blend_weight = np.zeros((4, MEMBERS))
         self.difference, self.difference_rows = mx.zeros(d, n), mx.zeros(n, d)
+        self.reopening, self.disagreement = mx.zeros(d), mx.zeros(d, d)
 
 
 @kernel
 def predict(bank: Bank, k: int) -> None:
-    """Fill in member k's gain, error, spread and surprise for the sample at hand."""
+    """Fill in member k's gain, error, spread, surprise and likelihood for the sample at hand."""
     z, error, noise = bank.z, bank.error[k], bank.noise[k]
     mx.combine_rows(bank.gain[k], z, bank.C[k])
     mx.combine_rows(error, z, bank.theta[k])
     surprise = 0.0
-    for i in range(bank.layout.n):
+    for i in range(bank.n):
         error[i] = bank.y[i] - error[i]
         surprise += error[i] ** 2 / noise[i]
-    # Counting a share of large signals as noise also keeps C well conditioned.
-    nonlinear = bank.beliefs.linearity**2 * mx.dot(bank.y, bank.y) / bank.level[k]
-    bank.spread[k] = 1.0 + nonlinear + abs(mx.dot(z, bank.gain[k]))
+    imprecision = PRECISION**2 * (mx.dot(z, z) - 1.0) / bank.level[k]
+    bank.spread[k] = 1.0 + imprecision + abs(mx.dot(z, bank.gain[k]))
     bank.surprise[k] = surprise
+    bank.likelihood[k] = log_likelihood(bank, k, surprise, bank.spread[k])
 
 
 @kernel
 def log_likelihood(bank: Bank, k: int, surprise: float, spread: float) -> float:
-    """The Student density of an error, up to a constant that all members share."""
-    n, freedom = bank.layout.n, bank.freedom
+    """The log Student density of an error, but for a constant that all members share."""
+    n, freedom = bank.n, bank.tunables.memory
     tail = (freedom + n) * math.log(1.0 + surprise / (spread * freedom))
     return bank.log_norm[k] - 0.5 * (n * math.log(spread) + tail)
 
 
 @kernel
-def learn(bank: Bank, k: int) -> None:
-    """Sherman–Morrison, with g = Cz and s the spread: Θ += g errorᵀ/s and C −= g gᵀ/s."""
-    gain, root = bank.gain[k], 1.0 / math.sqrt(bank.spread[k])
-    for j in range(len(gain)):
+def update(bank: Bank, k: int) -> None:
+    """Sherman–Morrison with directional forgetting. For g = Cz, the spread s and the memory N:
+
+        Θ += g errorᵀ/s,    C −= (1/s − 1/(N zᵀg)) g gᵀ.
+
+    Only what the sample measures afresh is forgotten, so C does not wind up in a quiet loop.
+    """
+    gain, spread = bank.gain[k], bank.spread[k]
+    mx.add_outer(bank.theta[k], 1.0 / spread, gain, bank.error[k])
+    factor = 1.0 / spread - 1.0 / (bank.tunables.memory * (spread - 1.0) + PRECISION)
+    # Scaling both sides alike keeps C exactly symmetric.
+    root = math.sqrt(abs(factor))
+    for j in range(bank.d):
         gain[j] *= root
-    mx.add_outer(bank.theta[k], root, gain, bank.error[k])
-    mx.add_outer(bank.C[k], -1.0, gain, gain)
-    _learn_noise(bank, k)
+    mx.add_outer(bank.C[k], -math.copysign(1.0, factor), gain, gain)
+    _update_noise(bank, k)
 
 
 @kernel
-def _learn_noise(bank: Bank, k: int) -> None:
-    beliefs, n, noise, error = bank.beliefs, bank.layout.n, bank.noise[k], bank.error[k]
-    spread = bank.spread[k]
+def _update_noise(bank: Bank, k: int) -> None:
+    """A running mean of errorᵢ²/s, robust to outliers, and pooled over the states at first."""
+    tunables, n, noise, error = bank.tunables, bank.n, bank.noise[k], bank.error[k]
     # An error that the model's own uncertainty explains says little about the noise.
-    trust = 1.0 / (1.0 + beliefs.noise_distrust * (spread - 1.0))
-    samples = bank.noise_samples[k] = min(bank.noise_samples[k] + trust, beliefs.noise_memory)
-    robust = (bank.freedom + n) / (bank.freedom * spread + bank.surprise[k])
-    pooled = beliefs.noise_pooling / (beliefs.noise_pooling + samples**2 / 10.0)
-    mean = mx.dot(error, error) / n
+    worth = 1.0 / bank.spread[k]
+    samples = bank.noise_samples[k] = min(bank.noise_samples[k] + worth, tunables.memory)
+    robust = (bank.tunables.memory + n) / (bank.tunables.memory * bank.spread[k] + bank.surprise[k])
+    pooled, mean = tunables.noise_samples / samples, mx.dot(error, error) / n
     for i in range(n):
         seen = robust * (pooled * mean + (1.0 - pooled) * error[i] ** 2)
-        noise[i] += trust * (seen - noise[i]) / samples
+        noise[i] += worth * (seen - noise[i]) / samples
     settle_noise(bank, k)
 
 
 @kernel
 def settle_noise(bank: Bank, k: int) -> None:
-    """Hold member k's noise above its floors, and bring `level` and `log_norm` up to date."""
-    n, noise = bank.layout.n, bank.noise[k]
+    """Hold member k's noise above its floor, and bring `level` and `log_norm` up to date."""
+    n, noise = bank.n, bank.noise[k]
     level, shares = 0.0, 1.0
     for i in range(n):
-        noise[i] = max(noise[i], bank.noise_floor[i])
+        noise[i] = max(noise[i], PRECISION**2)
         level += noise[i] / n
     for i in range(n):
-        noise[i] = max(noise[i], _MIN_NOISE_SHARE * level)
         shares *= noise[i] / level
     bank.level[k] = level
     bank.log_norm[k] = -0.5 * (n * math.log(level) + math.log(shares))
 
 
 @kernel
-def clone(bank: Bank, k: int, parent: int, weight: float) -> None:
-    """Make member k a copy of `parent`, with its own log-weight."""
-    mx.copy(bank.theta[k], bank.theta[parent])
-    mx.copy(bank.C[k], bank.C[parent])
-    mx.copy_vector(bank.noise[k], bank.noise[parent])
-    bank.noise_samples[k], bank.drift[k] = bank.noise_samples[parent], bank.drift[parent]
-    bank.level[k], bank.log_norm[k] = bank.level[parent], bank.log_norm[parent]
-    bank.changed_at[k], bank.outlier_at[k] = bank.changed_at[parent], bank.outlier_at[parent]
-    bank.weight[k] = weight
-
-
-@kernel
-def weakest(bank: Bank) -> int:
-    """The member with the least weight, never the best one."""
-    found = 1 if bank.best == 0 else 0
-    for k in range(MEMBERS):
-        if k != bank.best and bank.weight[k] < bank.weight[found]:
-            found = k
-    return found
-
-
-@kernel
-def enter(bank: Bank, weight: float) -> int:
-    """Put a copy of the best member in the weakest one's place, or return −1 if it is weaker."""
-    k = weakest(bank)
-    if not weight > max(bank.weight[k], bank.weight[bank.best] + RETIRED):
+def branch(bank: Bank, weight: float) -> int:
+    """Copy the best member to the weakest one's place, or return −1 if `weight` is weaker still."""
+    best = bank.best
+    k = 1 if best == 0 else 0
+    for other in range(MEMBERS):
+        if other != best and bank.weight[other] < bank.weight[k]:
+            k = other
+    if not weight > max(bank.weight[k], bank.weight[best] + RETIRED):
         return -1
-    clone(bank, k, bank.best, weight)
-    bank.learns[k] = 1.0
+    mx.copy(bank.theta[k], bank.theta[best])
+    mx.copy(bank.C[k], bank.C[best])
+    mx.copy_vector(bank.noise[k], bank.noise[best])
+    bank.noise_samples[k] = bank.noise_samples[best]
+    bank.level[k], bank.log_norm[k] = bank.level[best], bank.log_norm[best]
+    bank.changed_at[k], bank.outlier_at[k] = bank.changed_at[best], bank.outlier_at[best]
+    bank.weight[k], bank.joined_at[k], bank.learns[k] = weight, bank.samples, 1.0
     return k
 
 
 @kernel
-def normalise(bank: Bank) -> float:
-    """Make the weights sum to 1 and find the best. Returns the logarithm of their former sum."""
-    weight, top = bank.weight, -math.inf
+def log_total(bank: Bank) -> float:
+    """ln Σ exp(weight)."""
+    top, total = -math.inf, 0.0
     for k in range(MEMBERS):
-        if weight[k] > top:
-            bank.best, top = k, weight[k]
-    rest = 0.0
+        top = max(top, bank.weight[k])
     for k in range(MEMBERS):
-        if k != bank.best and weight[k] > top - 12.0:
-            rest += math.exp(weight[k] - top)
-    total = top + math.log(1.0 + rest)
-    for k in range(MEMBERS):
-        alive = weight[k] - total > RETIRED
-        weight[k] = weight[k] - total if alive else 1e6 * RETIRED
-    return total
+        if not bank.weight[k] <= top + RETIRED:
+            total += math.exp(bank.weight[k] - top)
+    return top + math.log(total)
 
 
 @kernel
-def move_origin(bank: Bank, k: int, shift: Array, mean: bool, covariance: bool) -> None:
-    """Rewrite member k's mean or covariance, or both, for the regressor z − shift."""
-    theta, C, last = bank.theta[k], bank.C[k], bank.layout.constant
+def normalise(bank: Bank) -> None:
+    """Make the probabilities sum to 1, retire the least likely members, and find the best."""
+    weight, total = bank.weight, log_total(bank)
+    for k in range(MEMBERS):
+        weight[k] = weight[k] - total if weight[k] - total > RETIRED else VACANT
+    for k in range(MEMBERS):
+        if weight[k] > weight[bank.best]:
+            bank.best = k
+
+
+@kernel
+def move_origin(bank: Bank, k: int, shift: Array) -> None:
+    """Rewrite member k for the regressor z − shift, where shift (d,) ends in 0."""
+    theta, C, last = bank.theta[k], bank.C[k], bank.d - 1
     moved, gain = bank.error[k], bank.gain[k]
-    if mean:
-        mx.combine_rows(moved, shift, theta)
-        for i in range(bank.layout.n):
-            theta[last, i] += moved[i]
-    if covariance:
-        mx.combine_rows(gain, shift, C)
-        C[last, last] += 2.0 * gain[last] + mx.dot(gain, shift)
-        for j in range(last):
-            C[j, last] = C[last, j] = C[last, j] + gain[j]
+    mx.combine_rows(moved, shift, theta)
+    for i in range(bank.n):
+        theta[last, i] += moved[i]
+    mx.combine_rows(gain, shift, C)
+    C[last, last] += 2.0 * gain[last] + mx.dot(gain, shift)
+    for j in range(last):
+        C[j, last] = C[last, j] = C[last, j] + gain[j]
 
 
 @kernel
@@ -221,10 +224,10 @@ def blend(bank: Bank, theta: Array, C: Array, share: Array) -> float:
 
     Column i of Θ has covariance share[i] · C, which includes the members' disagreement.
     """
-    n, best, total, level = bank.layout.n, bank.best, 0.0, 0.0
+    n, best, total, level = bank.n, bank.best, 0.0, 0.0
     mx.clear(theta)
     mx.clear(C)
-    weights, lowest = bank.blend_weight, bank.weight[best] + bank.beliefs.blend_odds
+    weights, lowest = bank.blend_weight, bank.weight[best] + NEGLIGIBLE
     for k in range(MEMBERS):
         weights[k] = math.exp(bank.weight[k]) if bank.weight[k] >= lowest else 0.0
         total += weights[k]

@@ -1,116 +1,115 @@
-"""Abrupt change: when a sample surprises the best member, rival explanations join the bank.
+"""When a sample surprises the best member, rival explanations join the bank.
 
-Each rival is a copy of the best member, restarted in the part that it blames: the covariance is
-reopened and the mean is kept. The samples that follow decide between them.
+Each rival is a copy of that member, with the covariance reopened in the part that it blames. Its
+weight is the event's probability times the sample's likelihood, and the samples that follow decide.
 """
 
+import math
+
 from controller_service.estimation.bank import (
+    PRECISION,
     Bank,
-    enter,
+    branch,
     log_likelihood,
     predict,
     settle_noise,
 )
-from controller_service.estimation.drift import input_power, state_power
-from controller_service.estimation.gains import GainFit, offer_gains
 from controller_service.numerics import matrices as mx
 from controller_service.numerics.kernels import kernel
 
-# In squared standard deviations per state.
-_STRONG_SURPRISE, _LOW_SURPRISE, _NO_SURPRISE = 5.0, 0.1, 0.01
-# Reopens B as for an unknown plant, which is how an actuator that was dead can come to life.
-_ANEW = -1.0
+_NO_ACTUATOR = -1
 
 
 @kernel
-def offer_changes(bank: Bank, fit: GainFit, prior_weight: float) -> None:
-    """Add the rivals that explain the sample at hand better than the best member does.
+def offer_changes(bank: Bank, prior: float) -> None:
+    """Offer changes of the plant. `prior` is the best member's log-weight before this sample.
 
-    `prior_weight` is the best member's log-weight before this sample.
+    event                      probability    variance added to A    to B         to the offset
+    actuator a has reversed    p_c            0                      0            0
+    A has changed              p_c            σ_c²                   0            0
+    B has changed              p_c            0                      B²           0
+    the plant is another       p_u            σ_A²                   B² + σ_B²    0
+    a load has come            p_u            0                      0            error²
     """
-    beliefs, best = bank.beliefs, bank.best
-    surprise = bank.surprise[best] / (bank.layout.n * bank.spread[best])
-    if surprise < beliefs.mild_surprise:
+    tunables, best = bank.tunables, bank.best
+    if bank.surprise[best] < bank.n * bank.spread[best]:
         return
-    offer_gains(bank, fit, prior_weight)
-    A, B = beliefs.A_change**2 * state_power(bank, best), beliefs.B_change**2
-    _offer_restart(bank, prior_weight, beliefs.B_odds, 0.0, B, 0.0)
-    _offer_restart(bank, prior_weight, beliefs.A_odds, A, 0.0, 0.0)
-    _offer_restart(bank, prior_weight, beliefs.dynamics_odds, A, B, 0.0)
-    offset = surprise * bank.spread[best] * bank.level[best]
-    _offer_restart(bank, prior_weight, beliefs.load_odds, 0.0, 0.0, offset)
-    if surprise > _STRONG_SURPRISE:
-        A += beliefs.A_std**2
-        for other_offset in (0.0, offset):
-            _offer_restart(bank, prior_weight, beliefs.everything_odds, A, _ANEW, other_offset)
-        _offer_outlier(bank, prior_weight + beliefs.outlier_odds, surprise)
+    change = prior + math.log(tunables.change_rate)
+    upset = prior + math.log(tunables.upset_rate)
+    _reopen(bank, 0.0, 0.0, 0.0, 0.0)
+    for a in range(bank.m):
+        _offer(bank, change, a)
+    _reopen(bank, tunables.change_std**2, 0.0, 0.0, 0.0)
+    _offer(bank, change, _NO_ACTUATOR)
+    _reopen(bank, 0.0, 1.0, 0.0, 0.0)
+    _offer(bank, change, _NO_ACTUATOR)
+    _reopen(bank, tunables.A_std**2, 1.0, tunables.B_std**2, 0.0)
+    _offer(bank, upset, _NO_ACTUATOR)
+    _reopen(bank, 0.0, 0.0, 0.0, mx.dot(bank.error[best], bank.error[best]) / bank.n)
+    _offer(bank, upset, _NO_ACTUATOR)
 
 
 @kernel
-def offer_noise_level(bank: Bank, prior_weight: float) -> None:
-    """Add a member with the noise level of this sample, if that is far from the best one's."""
-    best = bank.best
-    surprise = bank.surprise[best] / (bank.layout.n * bank.spread[best])
-    # A level that rests on few samples may have come from a single push.
-    recent = bank.noise_samples[best] < bank.beliefs.recent_noise_samples < bank.samples
-    if (_LOW_SURPRISE if recent else _NO_SURPRISE) < surprise < _STRONG_SURPRISE:
+def _reopen(bank: Bank, A: float, B_share: float, B: float, offset: float) -> None:
+    """Set `reopening` from variances. Each column of B also gets B_share of its mean square."""
+    n, theta, per_noise = bank.n, bank.theta[bank.best], 1.0 / bank.level[bank.best]
+    for j in range(n):
+        bank.reopening[j] = A * per_noise
+    for j in range(n, n + bank.m):
+        bank.reopening[j] = (B + B_share * mx.dot(theta[j], theta[j]) / n) * per_noise
+    bank.reopening[n + bank.m] = offset * per_noise
+
+
+@kernel
+def _offer(bank: Bank, weight: float, reversed_actuator: int) -> None:
+    """Add a rival with `reopening` on its C, if it explains the sample better than its parent."""
+    n, best, z = bank.n, bank.best, bank.z
+    row, spread, surprise = n + reversed_actuator, bank.spread[best], bank.surprise[best]
+    for j in range(bank.d):
+        spread += bank.reopening[j] * z[j] ** 2
+    if reversed_actuator != _NO_ACTUATOR:
+        surprise = 0.0
+        for i in range(n):
+            error = bank.error[best, i] + 2.0 * bank.theta[best, row, i] * z[row]
+            surprise += error**2 / bank.noise[best, i]
+    likelihood = log_likelihood(bank, best, surprise, spread)
+    k = branch(bank, weight + likelihood) if likelihood > bank.likelihood[best] else -1
+    if k < 0:
         return
-    factor = max(surprise, _NO_SURPRISE if recent else _LOW_SURPRISE)
-    if recent and factor < 1.0:
-        prior_weight += bank.beliefs.recent_noise_odds
-    if factor < 1.0 and bank.level[best] * factor < bank.noise_floor[0]:
-        return
+    C = bank.C[k]
+    if reversed_actuator != _NO_ACTUATOR:
+        for i in range(n):
+            bank.theta[k, row, i] *= -1.0
+        for j in range(bank.d):
+            C[row, j] *= -1.0
+            C[j, row] *= -1.0
+    for j in range(bank.d):
+        C[j, j] += bank.reopening[j]
+    bank.changed_at[k] = bank.samples
+    predict(bank, k)
+
+
+@kernel
+def offer_noise(bank: Bank, prior: float) -> None:
+    """Offer that the noise has taken this sample's level, and that the sample is an outlier."""
+    tunables, best = bank.tunables, bank.best
+    # One small error proves little, so the noise falls by at most ρ at a time.
+    factor = max(bank.surprise[best] / (bank.n * bank.spread[best]), 1.0 / tunables.prior_ratio**2)
     likelihood = log_likelihood(bank, best, bank.surprise[best], factor * bank.spread[best])
-    k = enter(bank, prior_weight + bank.beliefs.noise_odds + likelihood)
+    # Akaike's rule: a number fitted to the sample must gain more than 1.
+    if likelihood < bank.likelihood[best] + 1.0 or factor * bank.level[best] < PRECISION**2:
+        return
+    weight = prior + math.log(tunables.upset_rate) + likelihood
+    k = branch(bank, weight)
     if k >= 0:
-        for i in range(bank.layout.n):
+        for i in range(bank.n):
             bank.noise[k, i] *= factor
         # New noise does not make old knowledge worse, while less noise was probably always so.
         mx.scale(bank.C[k], min(1.0, 1.0 / factor), bank.C[k])
-        bank.noise_samples[k] = bank.beliefs.noise_guess_samples
+        bank.noise_samples[k] = tunables.noise_samples
         settle_noise(bank, k)
         predict(bank, k)
-
-
-@kernel
-def _offer_restart(
-    bank: Bank, prior_weight: float, odds: float, A: float, B: float, offset: float
-) -> None:
-    """Reopen the variances of A by `A`, of B by `B` times its own square, and of the offset."""
-    best, d = bank.best, bank.layout.d
-    spread = bank.spread[best]
-    for j in range(d):
-        spread += _reopening(bank, j, A, B, offset) * bank.z[j] ** 2
-    likelihood = log_likelihood(bank, best, bank.surprise[best], spread)
-    if likelihood <= log_likelihood(bank, best, bank.surprise[best], bank.spread[best]):
-        return
-    k = enter(bank, prior_weight + odds + likelihood)
-    if k >= 0:
-        for j in range(d):
-            bank.C[k, j, j] += _reopening(bank, j, A, B, offset)
-        bank.changed_at[k] = bank.samples
-        predict(bank, k)
-
-
-@kernel
-def _reopening(bank: Bank, j: int, A: float, B: float, offset: float) -> float:
-    layout, best = bank.layout, bank.best
-    if j < layout.n:
-        variance = A
-    elif j == layout.constant:
-        variance = offset
-    else:
-        power = input_power(bank, best, j)
-        variance = power + bank.beliefs.B_std**2 if B == _ANEW else B * power
-    return variance / bank.level[best]
-
-
-@kernel
-def _offer_outlier(bank: Bank, weight: float, surprise: float) -> None:
-    """A push or a glitch: the plant is as it was, and this sample is not to be learned."""
-    best = bank.best
-    spread = surprise * bank.spread[best]
-    k = enter(bank, weight + log_likelihood(bank, best, bank.surprise[best], spread))
+    k = branch(bank, weight) if factor > 1.0 else -1
     if k >= 0:
         bank.learns[k] = 0.0
         bank.outlier_at[k] = bank.samples

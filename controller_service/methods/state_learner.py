@@ -9,13 +9,10 @@ import math
 
 import numpy as np
 
-from controller_service.estimation.bank import MEMBERS, RETIRED, Bank, blend, move_origin, normalise
-from controller_service.estimation.beliefs import Beliefs
-from controller_service.estimation.first_guesses import AT_READING, AT_ZERO, seed_bank
-from controller_service.estimation.gains import GainFit
-from controller_service.estimation.observation import changed_since, observe, trim_offsets
-from controller_service.estimation.regressor import Layout
-from controller_service.estimation.resolution import STILL, Resolution, note_move, within_rounding
+from controller_service.estimation.bank import MEMBERS, RETIRED, Bank, blend, move_origin
+from controller_service.estimation.observation import changed_since, is_settled, observe
+from controller_service.estimation.priors import seed_bank, start_bank
+from controller_service.estimation.state_tunables import StateTunables
 from controller_service.methods import loop as io
 from controller_service.methods.loop import Loop
 from controller_service.methods.scaling import Scaling, scaled_input
@@ -34,29 +31,28 @@ from controller_service.planning.gradient_search import (
 from controller_service.planning.plan import (
     Plan,
     aim,
-    choose_outlook,
-    gain_doubt,
+    choose_discount,
+    gain_variance,
     load_model,
     remember_rest,
     solve_model,
 )
 from controller_service.planning.riccati import update_gain
-from controller_service.planning.temperament import Temperament
+from protocol.arrays import Array
 from protocol.settings import Settings
 
 SEARCH_STEPS = 4
 # Keeps a state that costs nothing from running away unseen.
 _MIN_STATE_WEIGHT = 1e-6
-_COARSE_IDLE_TICKS = 100
-_CHANGE_SETTLING_SAMPLES = 8
-_REPORTED_GLITCH_VARIANCES = 50.0
-_EARLY_SAMPLES = 100
+# A scaled signal that moves by less than this has stood still.
+_STILL = 1e-9
+# A model is new for this many samples per regressor, and nothing is reported of it meanwhile.
+_NEW_MODEL_SAMPLES = 3
 # A gain whose effect is more uncertain than this rests on a B that may well be zero.
-_MAX_GAIN_DOUBT = 4.0
-# While the plant and the set-point stay as they are, the law is renewed only this often.
-_SETTLED_LAW_TICKS = 4
-# Seen from this many scales away, "the plant rests at zero" is lost in rounding.
-_MAX_DISTANCE_TO_ZERO = 1e3
+_MAX_GAIN_VARIANCE = 4.0
+# While the plant and the set-point stay as they are, the search and the law take turns, each
+# once in this many ticks. In between, the last solution moves on by one Riccati step.
+_SETTLED_TICKS = 4
 
 
 class StateLearner(Workspace):
@@ -73,10 +69,8 @@ class StateLearner(Workspace):
     wanted: Vector
     resting_error: float
 
-    layout: Layout
+    tunables: StateTunables
     bank: Bank
-    gain_fit: GainFit
-    resolution: Resolution
     plan: Plan
     optimist: GradientSearch
     action: Action
@@ -84,38 +78,40 @@ class StateLearner(Workspace):
     R: Matrix
     detect_changes: int
     has_model: int
-    changes: int
+    probing: float
+    model: Matrix
     placed: int
-    idle_ticks: int
+    resting: int
     quiet_until: int
     law_holds: int
+    settled: int
     searched: int
     handed_over: int
     origin: Vector
-    stated: Vector
+    zero: Vector
     shift: Vector
     KEPT = (
-        *("bank", "plan", "optimist", "resolution", "generator", "origin", "stated"),
-        *("changes", "placed", "idle_ticks", "quiet_until", "law_holds"),
+        *("bank", "plan", "optimist", "generator", "origin"),
+        *("placed", "resting", "quiet_until", "law_holds"),
     )
 
     def __init__(self, settings: Settings, scaling: Scaling) -> None:
         n, m = settings.n, settings.m
-        temperament = Temperament()
-        temperament.optimism *= settings.optimism
-        temperament.probing *= settings.probing
-        self.layout = layout = Layout(n, m)
-        self.resolution, self.generator = Resolution(n), Generator(settings.seed)
-        self.bank = Bank(layout, Beliefs(), self.resolution.noise_floor)
-        self.gain_fit, self.optimist = GainFit(layout), GradientSearch(layout)
-        self.plan, self.action = Plan(layout, temperament, self.bank.z), Action(m)
+        d = n + m + 1
+        self.tunables = tunables = StateTunables()
+        self.bank, self.plan = Bank(n, m, tunables), Plan(n, m, tunables)
+        self.optimist, self.action = GradientSearch(n, m, settings.optimism), Action(m)
+        self.generator, self.probing = Generator(settings.seed), settings.probing
         self.error, self.u, self.wanted = self.bank.last_error, self.action.u, self.action.wanted
-        self.R, self.origin, self.shift = mx.zeros(m, m), np.zeros(n), mx.zeros(layout.d)
+        self.R, self.origin, self.shift = mx.zeros(m, m), np.zeros(n), mx.zeros(d)
         self.detect_changes, self.has_model = settings.detect_changes, settings.model is not None
-        model = None if settings.model is None else scaling.model(settings.model)
-        has_range = bool(np.isfinite(settings.u_max - settings.u_min).all())
-        self.stated = seed_bank(self.bank, model, has_range)
-        self.quiet_until = 2 * (n + m) + _CHANGE_SETTLING_SAMPLES
+        self.model, self.zero = mx.zeros(d, n), mx.zeros(d)
+        if settings.model is not None:
+            # Past samples are folded in as at a steady state.
+            model = scaling.model(settings.model)
+            A, B = model.A + model.A_past.sum(axis=0), model.B + model.B_past.sum(axis=0)
+            self.model[:d, :n] = np.column_stack([A - np.eye(n), B, model.c]).T
+        self.quiet_until = _NEW_MODEL_SAMPLES * d
         self.adopt(settings, scaling)
 
     @staticmethod
@@ -132,6 +128,15 @@ class StateLearner(Workspace):
         rest.low[:m], rest.high[:m] = map(scaling.inputs, (settings.u_min, settings.u_max))
         return 0 <= self.bank.best < MEMBERS
 
+    def seed(self, theta: Array, C: Array, noise: Array, x_origin: Array) -> None:
+        """Replace all that was learned by one estimate, stated about `x_origin` (n,).
+
+        Column i of `theta` (d, n) has covariance noise[i] · C (d, d). Padding is ignored.
+        """
+        seed_bank(self.bank, theta, C, noise)
+        self.origin[:], self.placed = x_origin, 1
+        self.quiet_until, self.law_holds = self.bank.samples, 0
+
 
 @kernel
 def learn(learner: StateLearner, loop: Loop, scaling: Scaling) -> int:
@@ -139,53 +144,36 @@ def learn(learner: StateLearner, loop: Loop, scaling: Scaling) -> int:
 
     With WAS_GLITCH, past_x[0] was off by `error`.
     """
-    bank, move = learner.bank, learner.bank.y
-    learner.scored = bank.holds_set_point = 0
-    for i in range(loop.n):
-        move[i] = (loop.x[i] - loop.past_x[0, i]) / scaling.x_unit[i]
-        bank.holds_set_point |= loop.x_ref[i] != 0.0
-    note_move(learner.resolution, move)
-    if _is_idle(learner, loop, scaling):
-        return 0
+    bank, n, driven = learner.bank, loop.n, 0.0
+    for i in range(n):
+        bank.z[i] = (loop.past_x[0, i] - learner.origin[i]) / scaling.x_unit[i]
+        bank.y[i] = (loop.x[i] - loop.past_x[0, i]) / scaling.x_unit[i]
     for a in range(loop.m):
-        bank.z[loop.n + a] = scaled_input(scaling, a, loop.past_u[0, a])
-    if within_rounding(learner.resolution, bank.z):
-        trim_offsets(bank)
+        applied = scaled_input(scaling, a, loop.past_u[0, a])
+        driven += abs(applied - bank.z[n + a])
+        bank.z[n + a] = applied
+    bank.z[n + loop.m] = 1.0
+    # A plant at exact rest says nothing of how it responds, nor does one just pushed out of it.
+    was_resting = learner.resting != 0
+    learner.resting = driven + math.sqrt(mx.dot(bank.y, bank.y)) < _STILL
+    learner.scored = not (learner.resting or (was_resting and driven < _STILL))
+    if not learner.scored:
         return 0
-    detect_changes, changes = learner.detect_changes != 0, 1.0 * learner.changes
-    evidence, was_glitch = observe(bank, learner.gain_fit, detect_changes, changes)
-    if not math.isfinite(evidence):
+    outcome = io.WAS_GLITCH if observe(bank, learner.detect_changes != 0) else 0
+    learner.log_density = bank.log_density
+    if not math.isfinite(bank.log_density):
+        learner.scored = 0
         return io.NUMERICAL_FAILURE | io.MODEL_LOST
-    learner.scored, learner.log_density, outcome = 1, bank.log_density, 0
-    squared = mx.dot(bank.last_error, bank.last_error) / loop.n
-    if was_glitch and squared > _REPORTED_GLITCH_VARIANCES * bank.level[bank.best]:
-        outcome |= io.WAS_GLITCH
     if changed_since(bank, learner.quiet_until):
         outcome |= io.CHANGED
-        learner.changes += 1
-        learner.quiet_until = bank.samples + loop.m + _CHANGE_SETTLING_SAMPLES
+        learner.quiet_until = bank.samples + _NEW_MODEL_SAMPLES * bank.d
     return outcome
 
 
 @kernel
-def _is_idle(learner: StateLearner, loop: Loop, scaling: Scaling) -> bool:
-    """Whether the plant is at rest, or was just pushed out of it. Neither says how it responds."""
-    driven = 0.0
-    for a in range(loop.m):
-        for k in range(1, len(loop.past_u)):
-            driven += abs(loop.past_u[0, a] - loop.past_u[k, a]) / scaling.u_unit[a]
-    moved = driven + math.sqrt(mx.dot(learner.bank.y, learner.bank.y))
-    was_idle = learner.idle_ticks > 0
-    learner.idle_ticks = learner.idle_ticks + 1 if moved < STILL else 0
-    if learner.resolution.coarse:
-        return learner.idle_ticks > _COARSE_IDLE_TICKS
-    return moved < STILL or (was_idle and driven < STILL)
-
-
-@kernel
 def take_reading(learner: StateLearner, loop: Loop, scaling: Scaling) -> None:
-    """Follow scaling.x_origin to where it now is, and put x into the regressor."""
-    bank, shift = learner.bank, learner.shift
+    """Follow scaling.x_origin to where it now is, and put x into the plan's regressor."""
+    bank, shift, z = learner.bank, learner.shift, learner.plan.z
     for j in range(len(shift)):
         shift[j] = 0.0
     for i in range(loop.n):
@@ -193,34 +181,26 @@ def take_reading(learner: StateLearner, loop: Loop, scaling: Scaling) -> None:
         shift[i] = (origin - learner.origin[i]) / scaling.x_unit[i]
         learner.origin[i] = origin
         learner.law_holds &= shift[i] == 0.0 and origin == loop.x_ref[i]
-        bank.z[i] = (loop.x[i] - origin) / scaling.x_unit[i]
-    bank.z[learner.layout.constant] = 1.0
+        z[i] = (loop.x[i] - origin) / scaling.x_unit[i]
+    z[loop.n + loop.m] = 1.0
     if not learner.placed:
-        _place_guesses(learner, loop, scaling)
+        _place_priors(learner, loop, scaling)
     elif mx.dot(shift, shift) > 0.0:
         for k in range(MEMBERS):
             if bank.weight[k] > RETIRED:
-                move_origin(bank, k, shift, True, True)
+                move_origin(bank, k, shift)
 
 
 @kernel
-def _place_guesses(learner: StateLearner, loop: Loop, scaling: Scaling) -> None:
-    """At the first reading, restate each first guess about the origin of the scaled signals."""
-    layout, bank, shift = learner.layout, learner.bank, learner.shift
-    for k in range(MEMBERS):
-        for about_zero in range(2):
-            for i in range(layout.n):
-                point = 0.0 if about_zero else loop.x[i]
-                shift[i] = (scaling.x_origin[i] - point) / scaling.x_unit[i]
-            for j in range(layout.n, layout.constant):
-                a = j - layout.n
-                shift[j] = -scaled_input(scaling, a, 0.0 if about_zero else loop.past_u[0, a])
-            mean = about_zero == (learner.stated[k] != AT_READING)
-            covariance = about_zero == (learner.stated[k] == AT_ZERO)
-            move_origin(bank, k, shift, mean, covariance)
-        if learner.stated[k] == AT_ZERO and mx.dot(shift, shift) > _MAX_DISTANCE_TO_ZERO**2:
-            bank.weight[k] = 2.0 * RETIRED
-    normalise(bank)
+def _place_priors(learner: StateLearner, loop: Loop, scaling: Scaling) -> None:
+    """The priors are stated about the first reading and about zero, so they wait for the first."""
+    n, here, zero = loop.n, learner.bank.z, learner.zero
+    for i in range(n):
+        here[i], zero[i] = learner.plan.z[i], -learner.origin[i] / scaling.x_unit[i]
+    for a in range(loop.m):
+        here[n + a] = scaled_input(scaling, a, loop.past_u[0, a])
+        zero[n + a] = scaled_input(scaling, a, 0.0)
+    start_bank(learner.bank, learner.model, learner.has_model != 0, zero, learner.shift)
     learner.placed = 1
 
 
@@ -230,7 +210,7 @@ def start_plan(learner: StateLearner, loop: Loop, scaling: Scaling, bounds: Boun
     plan, outcome = learner.plan, 0
     plan.noise = blend(learner.bank, plan.theta, plan.C, plan.share)
     if math.isfinite(mx.inner(plan.theta, plan.theta) + mx.inner(plan.C, plan.C)):
-        _publish_model(plan, loop, scaling)
+        _publish_model(plan, loop, scaling, learner.shift)
     else:
         outcome = io.NUMERICAL_FAILURE | io.MODEL_LOST
     for i in range(loop.n):
@@ -238,9 +218,11 @@ def start_plan(learner: StateLearner, loop: Loop, scaling: Scaling, bounds: Boun
         plan.error[i] = plan.z[i] - plan.reference[i]
     mx.scale(plan.lq.R, bounds.restraint, learner.R)
     mx.copy_vector(plan.rest.anchor, bounds.mean)
-    choose_outlook(plan, math.inf if learner.has_model else 1.0 * learner.bank.samples)
+    choose_discount(plan)
     start_search(learner.optimist, plan, learner.generator)
     learner.searched = learner.handed_over = 0
+    learner.settled = learner.law_holds and is_settled(learner.bank)
+    learner.optimist.done = learner.settled and loop.step % _SETTLED_TICKS != _SETTLED_TICKS // 2
     return outcome
 
 
@@ -262,15 +244,14 @@ def hand_over_law(learner: StateLearner, loop: Loop, scaling: Scaling) -> int:
     """
     plan, bank = learner.plan, learner.bank
     learner.handed_over = 1
-    settled = bank.samples - bank.changed_at[bank.best] > _EARLY_SAMPLES
-    if learner.law_holds and settled and loop.step % _SETTLED_LAW_TICKS:
+    if learner.settled and loop.step % _SETTLED_TICKS:
         return 0
     learner.law_holds = solve_model(plan, plan.theta, 1.0)
-    learner.law_holds &= gain_doubt(plan) < _MAX_GAIN_DOUBT * loop.n
+    learner.law_holds &= gain_variance(plan) < _MAX_GAIN_VARIANCE
     if learner.law_holds:
         aim(plan, plan.theta)
         _publish_law(plan, loop, scaling)
-    elif bank.samples > 2 * learner.layout.d:
+    elif bank.samples > _NEW_MODEL_SAMPLES * bank.d:
         return io.NOT_STABILISABLE
     return 0
 
@@ -290,29 +271,28 @@ def act(
     if found and not learner.handed_over:
         _publish_law(plan, loop, scaling)
     remember_rest(plan, bounds.reach_low, bounds.reach_high)
-    mx.copy_vector(action.low, bounds.low)
-    mx.copy_vector(action.high, bounds.high)
-    choose(action, plan)
+    choose(action, plan, bounds)
     if may_probe:
-        probe(action, plan, learner.generator)
+        probe(action, plan, bounds, learner.probing, learner.generator)
     learner.resting_error = 0.0
     for i in range(loop.n):
         learner.resting_error = max(learner.resting_error, abs(plan.rest.error[i]))
 
 
 @kernel
-def _publish_model(plan: Plan, loop: Loop, scaling: Scaling) -> None:
+def _publish_model(plan: Plan, loop: Loop, scaling: Scaling, row_std: Vector) -> None:
     """Write the estimate in the rig's units."""
     n, m, theta, x_unit = loop.n, loop.m, plan.theta, scaling.x_unit
     for i in range(n):
         loop.c[i] = theta[n + m, i] * x_unit[i]
+        row_std[i] = math.sqrt(plan.share[i]) * x_unit[i]
     for j in range(n + m):
         unit = x_unit[j] if j < n else scaling.u_unit[j - n]
         origin = scaling.x_origin[j] if j < n else scaling.u_origin[j - n]
         entries, stds, at = (loop.A, loop.A_std, j) if j < n else (loop.B, loop.B_std, j - n)
+        per_unit, std = 1.0 / unit, math.sqrt(abs(plan.C[j, j])) / unit
         for i in range(n):
-            entries[i, at] = theta[j, i] * x_unit[i] / unit
-            stds[i, at] = math.sqrt(abs(plan.C[j, j]) * plan.share[i]) * x_unit[i] / unit
+            entries[i, at], stds[i, at] = theta[j, i] * x_unit[i] * per_unit, std * row_std[i]
             loop.c[i] -= entries[i, at] * origin
     for i in range(n):
         loop.A[i, i] += 1.0

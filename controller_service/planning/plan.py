@@ -4,28 +4,29 @@ import math
 
 import numpy as np
 
-from controller_service.estimation.regressor import Layout
+from controller_service.estimation.state_tunables import StateTunables
 from controller_service.numerics import matrices as mx
 from controller_service.numerics.kernels import kernel
 from controller_service.numerics.workspace import Matrix, Vector, Workspace
 from controller_service.planning.riccati import Regulator, solve_steady
 from controller_service.planning.steady_state import SteadyState, find_steady_state
-from controller_service.planning.temperament import Temperament
 from protocol.arrays import Array
 
+# The Riccati and Lyapunov solvers look 2¹³ ticks ahead at most, and stop at this relative change.
 DOUBLINGS, TOLERANCE = 13, 1e-2
-# Keeps the steady input from chasing an effect too small to be of use.
-_MIN_DAMPING = 1e-4
+# An effect of the input below this is of no use, so it is neither chased nor probed.
+NEGLIGIBLE_EFFECT = 1e-2
 
 
 class Plan(Workspace):
     """The model x′ − x = Θᵀz, where column i of Θ (d, n) has covariance share[i] · C (d, d).
 
-    The regulator's state is the part of z before u, with the set-point taken off x: `error`.
+    The noise on state i has variance share[i] · noise.
     """
 
-    layout: Layout
-    temperament: Temperament
+    n: int
+    m: int
+    tunables: StateTunables
     lq: Regulator
     rest: SteadyState
     theta: Matrix
@@ -33,8 +34,7 @@ class Plan(Workspace):
     share: Vector
     noise: float
     discount: float
-    # Falls from 1 as samples gather and A becomes known.
-    youth: float
+    # The regressor (d,), the set-point (n,), and x less the set-point: the regulator's state.
     z: Vector
     reference: Vector
     error: Vector
@@ -42,25 +42,24 @@ class Plan(Workspace):
     z_rest: Vector
     KEPT = ("z_rest",)
 
-    def __init__(self, layout: Layout, temperament: Temperament, z: Array) -> None:
-        n, m, d, size = layout.n, layout.m, layout.d, layout.n
-        self.layout, self.temperament, self.z = layout, temperament, z
-        self.lq = Regulator(np.zeros((size, size)), np.eye(m))
-        self.rest = SteadyState(size, m)
-        self.theta, self.C, self.z_rest = mx.zeros(d, n), mx.zeros(d, d), mx.zeros(d)
-        self.share, self.reference, self.error = mx.zeros(n), mx.zeros(n), mx.zeros(size)
+    def __init__(self, n: int, m: int, tunables: StateTunables) -> None:
+        d = n + m + 1
+        self.n, self.m, self.tunables = n, m, tunables
+        self.lq, self.rest = Regulator(np.zeros((n, n)), np.eye(m)), SteadyState(n, m)
+        self.theta, self.C = mx.zeros(d, n), mx.zeros(d, d)
+        self.z, self.z_rest = mx.zeros(d), mx.zeros(d)
+        self.share, self.reference, self.error = (mx.zeros(n) for _ in range(3))
 
 
 @kernel
 def load_model(plan: Plan, theta: Array) -> None:
     """Set the regulator's A and B from the model `theta`."""
-    layout, lq = plan.layout, plan.lq
-    n = layout.n
+    n, lq = plan.n, plan.lq
     for i in range(n):
         for j in range(n):
             lq.A[i, j] = theta[j, i]
-        for j in range(layout.m):
-            lq.B[i, j] = theta[n + j, i]
+        for a in range(plan.m):
+            lq.B[i, a] = theta[n + a, i]
         lq.A[i, i] += 1.0
 
 
@@ -77,86 +76,77 @@ def solve_model(plan: Plan, theta: Array, discount: float) -> bool:
 
 
 @kernel
-def choose_outlook(plan: Plan, samples: float) -> None:
-    """Set `discount` and `youth`: look only as far ahead as the model can be trusted.
+def choose_discount(plan: Plan) -> None:
+    """Look only as far ahead as the model can be trusted: γ = 1/(1 + δ tr C_AA).
 
     A poor model is full of unstable modes that barely respond, and that do not exist. Planning
     to the end of time for them is what makes adaptive controllers burst.
     """
-    layout, temperament, C = plan.layout, plan.temperament, plan.C
-    everywhere, along, length = 0.0, 0.0, 1e-300
-    for i in range(layout.n):
-        everywhere += C[i, i]
-        length += plan.error[i] ** 2
-        for j in range(layout.n):
-            along += plan.error[i] * C[i, j] * plan.error[j]
-    doubt = temperament.impatience * everywhere
-    doubt += temperament.state_impatience * layout.n * abs(along) / length
-    plan.discount = 1.0 / (1.0 + doubt)
-    unknowns = 2.0 * (layout.n + layout.m)
-    plan.youth = unknowns / (unknowns + samples) * everywhere / (everywhere + temperament.known_A)
+    variance = 0.0
+    for i in range(plan.n):
+        variance += plan.C[i, i]
+    plan.discount = 1.0 / (1.0 + plan.tunables.discounting * variance)
 
 
 @kernel
 def error_price(plan: Plan) -> float:
-    """τ, such that not knowing Θ adds τ · zᵀCz to the expected cost-to-go."""
-    n, P, price = plan.layout.n, plan.lq.P, 0.0
-    for i in range(n):
-        price += plan.share[i] * P[i, i]
-    return price
+    """τ = κ n Σ shareᵢ Pᵢᵢ, at which zᵀCz is charged.
+
+    The sum prices one tick of model error, and learning the model takes some n ticks.
+    """
+    price = 0.0
+    for i in range(plan.n):
+        price += plan.share[i] * plan.lq.P[i, i]
+    return plan.tunables.caution * plan.n * price
 
 
 @kernel
-def input_doubt(plan: Plan, out: Array, first: int, last: int) -> None:
-    """out (m, m) = the sum of C's blocks for each age of input from z[first] up to z[last]."""
-    m = plan.layout.m
+def input_covariance(plan: Plan, out: Array, factor: float) -> None:
+    """out (m, m) = factor times the block of C that belongs to B."""
+    n = plan.n
     mx.clear(out)
-    for block in range(first, last, m):
-        for a in range(m):
-            for b in range(m):
-                out[a, b] += plan.C[block + a, block + b]
+    for a in range(plan.m):
+        for b in range(plan.m):
+            out[a, b] = factor * plan.C[n + a, n + b]
 
 
 @kernel
-def gain_doubt(plan: Plan) -> float:
-    """The variance of BK, summed over its entries: how little is known of what the gain does."""
-    layout, lq = plan.layout, plan.lq
-    input_doubt(plan, lq.input_square, layout.n, layout.constant)
-    result = 0.0
-    for a in range(layout.m):
-        for b in range(layout.m):
-            result += lq.input_square[a, b] * mx.dot(lq.K[a], lq.K[b])
-    return layout.n * result
+def gain_variance(plan: Plan) -> float:
+    """tr KᵀC_BB K, the variance of a row of BK: how little is known of what the gain does."""
+    n, K, result = plan.n, plan.lq.K, 0.0
+    for a in range(plan.m):
+        for b in range(plan.m):
+            result += plan.C[n + a, n + b] * mx.dot(K[a], K[b])
+    return result
 
 
 @kernel
 def aim(plan: Plan, theta: Array) -> None:
     """Find the steady state of the model `theta`, which the regulator has just solved."""
-    layout, rest, n = plan.layout, plan.rest, plan.layout.n
+    rest, n, last = plan.rest, plan.n, plan.n + plan.m
     for i in range(n):
-        drift = theta[layout.constant, i]
+        drift = theta[last, i]
         for j in range(n):
             drift += theta[j, i] * plan.reference[j]
         # Optimism tilts the model about the steady state, so that it adds no steady error.
-        for j in range(layout.d):
+        for j in range(last + 1):
             drift += (plan.theta[j, i] - theta[j, i]) * plan.z_rest[j]
         rest.drift[i] = drift
-    input_doubt(plan, rest.damping, layout.n, layout.constant)
-    mx.scale(rest.damping, plan.temperament.steady_caution * error_price(plan), rest.damping)
-    for a in range(layout.m):
-        rest.damping[a, a] += _MIN_DAMPING
+    input_covariance(plan, rest.damping, error_price(plan))
+    for a in range(plan.m):
+        rest.damping[a, a] += NEGLIGIBLE_EFFECT**2
     find_steady_state(rest, plan.lq, plan.error)
 
 
 @kernel
 def remember_rest(plan: Plan, low: Array, high: Array) -> None:
-    """Move `z_rest` halfway to the steady state, with its input held between low and high."""
-    layout, rest, z_rest = plan.layout, plan.rest, plan.z_rest
-    for i in range(layout.n):
+    """Move `z_rest` halfway to the steady state, with its input held between low and high (m,)."""
+    n, rest, z_rest = plan.n, plan.rest, plan.z_rest
+    for i in range(n):
         # The state will not be hurried to a resting point beyond it, so the tilt stays near.
         near = 1.0 + abs(plan.error[i])
-        z_rest[i] += 0.5 * (plan.reference[i] + min(max(rest.error[i], -near), near) - z_rest[i])
-    for j in range(layout.n, layout.constant):
-        a = j - layout.n
-        z_rest[j] += 0.5 * (min(max(rest.u[a], low[a]), high[a]) - z_rest[j])
-    z_rest[layout.constant] = 1.0
+        resting = plan.reference[i] + min(max(rest.error[i], -near), near)
+        z_rest[i] = (z_rest[i] + resting) / 2.0
+    for a in range(plan.m):
+        z_rest[n + a] = (z_rest[n + a] + min(max(rest.u[a], low[a]), high[a])) / 2.0
+    z_rest[n + plan.m] = 1.0

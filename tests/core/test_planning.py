@@ -3,13 +3,12 @@ import pytest
 from scipy import linalg, optimize
 
 from controller_service import Controller
-from controller_service.estimation.regressor import Layout
+from controller_service.estimation.state_tunables import StateTunables
 from controller_service.numerics import matrices as mx
 from controller_service.numerics.compiler import compiled
 from controller_service.planning import gradient_search, riccati
 from controller_service.planning.plan import Plan
 from controller_service.planning.steady_state import SteadyState, find_steady_state
-from controller_service.planning.temperament import Temperament
 from tests.support.loops import DOUBLE_INTEGRATOR, run, spectral_radius
 
 GOLDEN = (1 + 5**0.5) / 2
@@ -129,12 +128,11 @@ def test_the_steady_state_is_the_nearest_one_within_the_limits(seed):
 def test_the_gradient_search_finds_the_optimum_that_scipy_finds():
     (A, B), x, rng = DOUBLE_INTEGRATOR, np.array([1.0, -0.3]), np.random.default_rng(0)
     root = 0.15 * rng.normal(size=(3, 3))
-    layout, temperament = Layout(2, 1), Temperament()
-    temperament.optimism = temperament.A_optimism = 1.0
-    plan, search = Plan(layout, temperament, mx.zeros(4)), gradient_search.GradientSearch(layout)
+    plan, search = Plan(2, 1, StateTunables()), gradient_search.GradientSearch(2, 1, optimism=1.0)
+    plan.tunables.radius = 1.0
     plan.lq.Q[:2, :2], plan.share[:2], plan.discount = np.eye(2), 1, 1.0
     plan.theta[:3, :2] = np.hstack([A - np.eye(2), B]).T
-    search.shape[:3, :3], search.offset[:2] = root @ root.T, x
+    plan.C[:3, :3], plan.error[:2] = root @ root.T, x
     search.trial[:3, :2], search.best_cost, search.step = rng.normal(size=(3, 2)), np.inf, 1.0
     for _ in range(6):
         compiled(gradient_search.try_model)(search, plan)
