@@ -15,7 +15,7 @@ import numpy as np
 from controller_service.lag.history import BLOCKS, History, block, completed, oldest
 from controller_service.lag.tunables import LagTunables
 from controller_service.numerics import matrices as mx
-from controller_service.numerics.kernels import kernel
+from controller_service.numerics.kernels import kernel, unrolled_kernel
 from controller_service.numerics.simd import reshaped
 from controller_service.numerics.workspace import Matrix, Vector, Workspace
 from protocol.arrays import Array
@@ -30,6 +30,7 @@ LOG_NORMALISER = math.lgamma((_FREEDOM + 1) / 2) - math.lgamma(_FREEDOM / 2) - 0
 _NOISE_MEMORY = 30.0
 _SETTLING = 4.0
 _FAR = 30.0
+_MOTION_BLOCKS = 3.0
 
 
 class LagFit(Workspace):
@@ -57,13 +58,14 @@ class LagFit(Workspace):
     surprised_at: int
     # The log-density that each recent block had before it was learned.
     scores: Vector
+    proof: Vector
     error: float
     motion: float
     z: Vector
     gain: Vector
     KEPT = (
         *("structure", "theta", "memory", "lags", "rates", "centre", "noise", "floor", "unrest"),
-        *("transient", "start", "next", "surprised_at", "scores", "z", "motion", "row"),
+        *("transient", "start", "next", "surprised_at", "scores", "z", "motion", "row", "proof"),
     )
 
     def __init__(self, n: int, m: int, row: int, most: int, tunables: LagTunables) -> None:
@@ -73,7 +75,7 @@ class LagFit(Workspace):
         self.theta, self.z, self.gain = (mx.zeros(most) for _ in range(3))
         self.memory = mx.zeros(most, most).reshape(-1)
         self.lags, self.rates = np.zeros((n + m + 1, MAX_TERMS)), np.zeros((n + m + 1, MAX_TERMS + 1))
-        self.centre = np.zeros(n + m)
+        self.centre, self.proof = np.zeros(n + m), np.zeros(m)
 
 
 @kernel
@@ -87,19 +89,19 @@ def states(fit: LagFit) -> range:
     return range(fit.n) if fit.structure[COUPLED] else range(fit.row, fit.row + 1)
 
 
-@kernel
+@unrolled_kernel
 def state_index(fit: LagFit, i: int) -> int:
     """Where state i's a₀ lies in θ."""
     return 1 + int(fit.structure[ORDER] * fit.structure[COUPLED]) * i
 
 
-@kernel
+@unrolled_kernel
 def input_index(fit: LagFit, j: int) -> int:
     """Where input j's b₀ lies in θ. For j = m, that is θ's length."""
     return state_index(fit, fit.n - 1) + int(fit.structure[ORDER] + fit.structure[TAPS] * j)
 
 
-@kernel
+@unrolled_kernel
 def covariance(fit: LagFit) -> Array:
     side = mx.padded(input_index(fit, fit.m))
     return reshaped(fit.memory, (side, side))
@@ -119,7 +121,9 @@ def set_prior(fit: LagFit, noise: float) -> None:
     for k in range(order):
         theta[own + k] = -(tunables.t1 ** (order - k)) * (order if k else 1)
     fit.noise, fit.floor = noise + tunables.accuracy**2, tunables.t15 * noise + tunables.accuracy**2
-    fit.unrest = 0.0
+    fit.unrest = fit.motion = 0.0
+    for j in range(fit.m):
+        fit.proof[j] = 0.0
 
 
 @kernel
@@ -170,6 +174,7 @@ def catch_up(fit: LagFit, history: History, rung: int, rival: Array, hopeless: f
             # The lags have been fed a held reading.
             fit.transient = max(fit.transient, (sample[fit.row] - before[fit.row]) ** 2 / 4)
         fit.scores[place] = _learn(fit, target, omega, sample[-1] > 0.0) if was_read else 0.0
+        fit.motion = (1.0 - 1.0 / _MOTION_BLOCKS) * fit.motion + sample[fit.row] - before[fit.row]
         lead += fit.scores[place] - rival[place]
         fit.next += 1
     return lead
@@ -183,7 +188,7 @@ def _filter(fit: LagFit, history: History, rung: int, index: int, omega: float) 
     sample = block(history, rung, index)
     if rates[n + fit.m, 0] < 1.0 - 1e-9 and index >= fit.structure[DELAYS]:
         _smooth(fit, n + fit.m, 1.0, omega, order, 1)
-    z[0], fit.motion = rates[n + fit.m, 0], rates[fit.row, 1]
+    z[0] = rates[n + fit.m, 0]
     for i in states(fit):
         for k in range(order):
             z[place + k] = rates[i, k]
@@ -203,7 +208,7 @@ def _filter(fit: LagFit, history: History, rung: int, index: int, omega: float) 
     return rates[fit.row, order]
 
 
-@kernel
+@unrolled_kernel
 def _smooth(fit: LagFit, s: int, value: float, omega: float, order: int, terms: int) -> None:
     lags, rates, per_omega = fit.lags[s], fit.rates[s], 1.0 / omega
     for k in range(order):
@@ -282,6 +287,7 @@ def _doubt_gains(fit: LagFit, C: Array, error: float, most: float) -> None:
     tunables, theta = fit.tunables, fit.theta
     for j in range(fit.m):
         first, last = input_index(fit, j), input_index(fit, j + 1)
+        fit.proof[j] = evidence(fit, j) * (most < 1.0)
         room = most**2 * theta[first] ** 2 - C[first, first]
         if room > 0.0:
             share = min(room, tunables.gain_reopening * error**2) / theta[first] ** 2
@@ -299,10 +305,17 @@ def certainty(fit: LagFit, j: int) -> float:
 
 
 @kernel
+def evidence(fit: LagFit, j: int) -> float:
+    """The greatest certainty that there has been, unless the sign has since come into doubt."""
+    now = certainty(fit, j)
+    return max(now, fit.proof[j]) if now > 0.5 / fit.tunables.gain_doubt else now
+
+
+@kernel
 def has_answered(fit: LagFit) -> bool:
     best = 0.0
     for j in range(fit.m):
-        best = max(best, certainty(fit, j))
+        best = max(best, evidence(fit, j) if fit.tunables.t17 else certainty(fit, j))
     return best > fit.tunables.significance
 
 
@@ -316,8 +329,8 @@ def is_as_certain(fit: LagFit, other: LagFit) -> bool:
     """Whether `fit` is certain of the inputs' effects, or at least no less so than `other`."""
     mine = theirs = 0.0
     for j in range(fit.m):
-        mine = max(mine, certainty(fit, j))
-        theirs = max(theirs, certainty(other, j))
+        mine = max(mine, evidence(fit, j) if fit.tunables.t18 else certainty(fit, j))
+        theirs = max(theirs, evidence(other, j))
     significance = fit.tunables.significance
     return mine > min(max(theirs, significance), fit.tunables.t9 * significance)
 
@@ -348,6 +361,7 @@ def copy_fit(out: LagFit, fit: LagFit) -> None:
     mx.copy_vector(out.theta, fit.theta)
     mx.copy(covariance(out), covariance(fit))
     mx.copy_vector(out.z, fit.z)
+    mx.copy_vector(out.proof, fit.proof)
     mx.copy_vector(out.centre, fit.centre)
     for s in range(len(fit.lags)):
         mx.copy_vector(out.lags[s], fit.lags[s])

@@ -3,7 +3,7 @@
 import numpy as np
 
 from controller_service.numerics import matrices as mx
-from controller_service.numerics.kernels import kernel
+from controller_service.numerics.kernels import kernel, unrolled_kernel
 from controller_service.numerics.workspace import Stack, Vector, Workspace
 from protocol.arrays import Array
 
@@ -62,7 +62,7 @@ def oldest(history: History, rung: int) -> int:
     return count - BLOCKS if count > BLOCKS else -1
 
 
-@kernel
+@unrolled_kernel
 def block(history: History, rung: int, index: int) -> Array:
     """A completed block. The oldest one stands in for those before it."""
     index = max(index, oldest(history, rung))

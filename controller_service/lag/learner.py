@@ -53,6 +53,7 @@ class LagLearner(Workspace):
     least_rung: int
     hinted: int
     unread: int
+    moved: int
     # Blocks of search still due, the state whose turn it is, and whether the law is out of date.
     credit: int
     row: int
@@ -63,7 +64,7 @@ class LagLearner(Workspace):
     scout: Scout
     KEPT = (
         *("sample", "history", "sensors", "fits", "search", "law", "rung", "has_law", "waiting"),
-        *("waited", "credit", "row", "stale", "quiet", "surprised", "unread"),
+        *("waited", "credit", "row", "stale", "quiet", "surprised", "unread", "moved"),
         *("trouble", "scout"),
     )
 
@@ -228,13 +229,25 @@ def renew_law(learner: LagLearner) -> bool:
     if learner.waiting and (learner.scout.left > 0 and not block_ends or scouting.is_confirming(learner.scout, learner.rung)):
         return False
     learner.stale = 0
-    if not has_answered(learner):
+    learner.moved |= _has_moved(learner)
+    if not (has_answered(learner) and (learner.has_law or learner.moved)):
         _keep_dead_time_in_view(learner)
         return False
     _design(learner)
     if learner.has_law:
         _suit_stride_to_model(learner)
     return learner.has_law != 0
+
+
+@kernel
+def _has_moved(learner: LagLearner) -> bool:
+    """A few samples of noise can pass for an answer, but not for a move as large as this."""
+    history, moved = learner.history, False
+    latest = block(history, learner.rung, completed(history, learner.rung) - 1)
+    for i in range(learner.n):
+        noise = learner.tunables.significance * math.sqrt(block_variance(learner.sensors, i, 1))
+        moved |= abs(latest[i] - history.first[i]) > learner.tunables.t16 + noise
+    return moved
 
 
 @kernel
@@ -258,7 +271,7 @@ def _send_scout(learner: LagLearner, row: int, troubled: bool) -> None:
     elif learner.trouble > _TROUBLED_BLOCKS and rung < RUNGS - 1:
         learner.trouble = 0
         scouting.look_up(scout, row, rung)
-    elif rung > 1 and (learner.waiting or (troubled and longest_delay(learner) > 3.0)):
+    elif rung > 1 and (learner.waiting or (troubled and (longest_delay(learner) > 3.0 or not has_answered(learner)))):
         scouting.look_down(scout, row, rung)
 
 
@@ -278,7 +291,7 @@ def longest_delay(learner: LagLearner) -> float:
     delay = 0.0
     for i in range(learner.n):
         for j in range(learner.m):
-            if lag.certainty(learner.fits[i], j) > 0.5 * learner.tunables.significance:
+            if lag.evidence(learner.fits[i], j) > learner.tunables.significance:
                 delay = max(delay, learner.fits[i].structure[DELAYS + j])
     return delay
 

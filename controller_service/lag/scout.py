@@ -80,10 +80,10 @@ def contradicts(scout: Scout, fit: LagFit, rung: int) -> bool:
         if scout.rung > rung:
             far = ticks > scout.search.most_delay << rung
         else:
-            believed = fit.structure[DELAYS + j] if lag.certainty(fit, j) > 2.0 else scout.search.most_delay
+            believed = fit.structure[DELAYS + j] if lag.evidence(fit, j) > fit.tunables.significance else scout.search.most_delay
             far = 4.0 * (ticks + (1 << scout.rung)) < believed * (1 << rung)
         least = fit.tunables.significance * (fit.tunables.t9 if scout.rung > rung else 1.5)
-        found |= far and lag.certainty(scout.fit, j) > least
+        found |= far and lag.evidence(scout.fit, j) > least
     if found and scout.rung < rung and not is_confirming(scout, rung):
         scout.seen_at, found = now, False
     return found

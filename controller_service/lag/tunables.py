@@ -35,3 +35,6 @@ class LagTunables(Workspace):
     t14: float = 0.7
     t13: float = 2.0
     t15: float = 0.5
+    t17: float = 1.0
+    t18: float = 1.0
+    t16: float = 0.1
