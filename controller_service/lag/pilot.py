@@ -77,7 +77,6 @@ def take_over(pilot: Pilot, least: Array, greatest: Array) -> None:
     mx.copy_vector(pilot.least, least)
     mx.copy_vector(pilot.greatest, greatest)
     learner.has_law, learner.waiting, learner.stale, learner.credit = 0, 1, 1, 0
-    learner.moved = 1
 
 
 @kernel

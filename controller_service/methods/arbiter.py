@@ -12,6 +12,7 @@ from controller_service.lag import learner as learning
 from controller_service.lag.fit import LOG_NORMALISER
 from controller_service.lag.history import BLOCKS
 from controller_service.lag.learner import LagLearner
+from controller_service.methods.loop import Loop
 from controller_service.methods.state_learner import StateLearner
 from controller_service.numerics import matrices as mx
 from controller_service.numerics.kernels import kernel
@@ -19,8 +20,8 @@ from controller_service.numerics.workspace import Vector, Workspace
 
 # Marks a tick that the state learner did not score.
 _UNSCORED = 1e300
-# A plant that moves a whole scale within these first ticks is too quick to be tested by steps.
-_FIRST_TICKS = 2
+# With a smaller error, in scales, the state learner has had no cause to stir the plant.
+_STIRRED = 0.2
 # Out of charge, the lag learner works only this long after a start or a cause for suspicion.
 _WAKING_TICKS = 64
 # The errors' correlation from tick to tick is taken over about this many. For white errors its
@@ -43,10 +44,11 @@ class Arbiter(Workspace):
     variance: float
     read_share: float = 1.0
     awake_ticks: int = _WAKING_TICKS
-    ticks: int
+    # While these last, the state learner is on trial, and may make only small moves.
+    trial_ticks: int
     KEPT = (
         *("lag_in_charge", "scores", "last_error", "covariance", "variance", "read_share"),
-        *("awake_ticks", "ticks"),
+        *("awake_ticks", "trial_ticks"),
     )
 
     def __init__(self, lag: LagLearner, lag_allowed: bool, lag_first: bool) -> None:
@@ -57,7 +59,7 @@ class Arbiter(Workspace):
 @kernel
 def hears_state(arbiter: Arbiter) -> bool:
     lag = arbiter.lag
-    return not arbiter.lag_in_charge or (lag.n > 1 and lag.rung == 0 and not learning.is_at_rest(lag))
+    return not arbiter.lag_in_charge or (lag.rung == 0 and not learning.is_at_rest(lag))
 
 
 @kernel
@@ -71,7 +73,6 @@ def note_tick(arbiter: Arbiter, state: StateLearner, was_read: bool) -> None:
     lag, score = arbiter.lag, _UNSCORED
     arbiter.read_share += (was_read - arbiter.read_share) / _MEMORY_TICKS
     arbiter.awake_ticks = max(arbiter.awake_ticks - 1, 0)
-    arbiter.ticks += 1
     if was_read and state.scored:
         keep = 1.0 - 1.0 / _MEMORY_TICKS
         arbiter.covariance = keep * arbiter.covariance + mx.dot(state.error, arbiter.last_error)
@@ -92,42 +93,48 @@ def _is_coloured(arbiter: Arbiter) -> bool:
 
 
 @kernel
-def judge(arbiter: Arbiter) -> bool:
+def judge(arbiter: Arbiter, loop: Loop) -> bool:
     """Returns whether the charge has just changed hands."""
     lag, before = arbiter.lag, arbiter.lag_in_charge
-    if not hears_lag(arbiter) and arbiter.read_share > _LEAST_READ:
-        return False
     odds = lag.tunables.restart_odds
     if arbiter.read_share <= _LEAST_READ:
         arbiter.lag_in_charge = arbiter.lag_allowed
-    elif not before:
+    elif arbiter.trial_ticks:
+        _try_state(arbiter, loop)
+    elif not before and hears_lag(arbiter):
         odds *= 1.0 if learning.has_answered(lag) else 3.0
-        arbiter.lag_in_charge = _lead_of_lag(arbiter) > 2.0 * odds
-    elif lag.n == 1:
-        return False
-    elif arbiter.ticks <= _FIRST_TICKS and lag.waiting and not lag.hinted:
-        arbiter.lag_in_charge = not _has_leapt(lag)
-    elif hears_state(arbiter) and learning.longest_delay(lag) <= 1.0 and not _is_coloured(arbiter):
-        arbiter.lag_in_charge = _lead_of_lag(arbiter) > -odds
+        arbiter.lag_in_charge = _lead_of_lag(arbiter, math.inf) > 2.0 * odds
+    elif before and hears_state(arbiter) and learning.longest_delay(lag) <= 1.0:
+        odds *= 3.0 if _is_coloured(arbiter) else 1.0
+        enough = lag.n * (LOG_NORMALISER - math.log(_GOOD_ENOUGH))
+        arbiter.lag_in_charge = _lead_of_lag(arbiter, enough) > -odds
         arbiter.awake_ticks = _WAKING_TICKS
+    if arbiter.lag_in_charge:
+        arbiter.trial_ticks = 0
     return arbiter.lag_in_charge != before
 
 
 @kernel
-def _has_leapt(lag: LagLearner) -> bool:
-    """Whether the error has grown by much of a scale since the first reading."""
-    first = now = 0.0
-    for i in range(lag.n):
-        first += (lag.history.first[i] - lag.reference[i]) ** 2
-        now += (lag.sample[i] - lag.reference[i]) ** 2
-    return math.sqrt(now) - math.sqrt(first) > lag.tunables.t14
+def _try_state(arbiter: Arbiter, loop: Loop) -> None:
+    """The trial is passed by a plant that leaps, or that clearly answers within the tick."""
+    lag, moved, quick = arbiter.lag, 0.0, False
+    for i in range(loop.n):
+        moved += (lag.sample[i] - lag.history.first[i]) ** 2
+        for j in range(loop.m):
+            effect = abs(loop.B[i, j]) * (loop.u_max[j] - loop.u_min[j]) / loop.x_scale[i]
+            quick |= effect > lag.tunables.t19 and abs(loop.B[i, j]) > lag.tunables.significance * loop.B_std[i, j]
+    if quick or moved > lag.tunables.t14**2:
+        arbiter.trial_ticks = 0
+    elif learning.error_size(lag, 0.0) > _STIRRED:
+        arbiter.trial_ticks -= 1
+        arbiter.lag_in_charge = arbiter.trial_ticks == 0
 
 
 @kernel
-def _lead_of_lag(arbiter: Arbiter) -> float:
-    """The log-odds for the lag learner, from the recent ticks that both have scored."""
+def _lead_of_lag(arbiter: Arbiter, enough: float) -> float:
+    """The log-odds for the lag learner, from recent ticks. No score counts beyond `enough`."""
     lag, lead = arbiter.lag, 0.0
-    last, enough = lag.fits[0].next, lag.n * (LOG_NORMALISER - math.log(_GOOD_ENOUGH))
+    last = lag.fits[0].next
     for tick in range(max(last - _WAKING_TICKS, 0), last):
         place = tick & (BLOCKS - 1)
         if arbiter.scores[place] < _UNSCORED:

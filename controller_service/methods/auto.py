@@ -90,8 +90,9 @@ class AutoMethod(Workspace):
         self.pilot, self.watch = Pilot(lag), ChangeWatch(n, m)
         self.ride_through = RideThrough(lag.law.regulator)
         self.adopt(settings)
-        # Without a range, there is no telling how large a step is gentle.
-        lag_first = bool(lag.hinted or np.isfinite(settings.u_max - settings.u_min).all())
+        # An input that can go only one way balances nothing, so there is time for a step test.
+        room = np.minimum(lag.law.high, -lag.law.low)
+        lag_first = bool(lag.hinted or (room < self.pilot.test.stair).any())
         self.loop.A[:] = np.eye(n)
         if model is not None:
             self.loop.A[:], self.loop.B[:], self.loop.c[:] = model.folded()
@@ -99,6 +100,8 @@ class AutoMethod(Workspace):
                 start_from(lag, self.scaling.lag_model(model))
                 self.pilot.test.stairs = _STAIRS_WITH_MODEL
         self.arbiter = Arbiter(lag, settings.past_samples, lag_first)
+        if settings.past_samples and model is None and np.isfinite(room).all() and not lag_first:
+            self.arbiter.trial_ticks = 2 * (n + m + 1)
 
     @staticmethod
     def floats(settings: Settings) -> int:
@@ -162,7 +165,7 @@ def _begin(method: AutoMethod) -> None:
     continues = _record(method)
     if method.outcome & io.NO_INPUT:
         return
-    bound_inputs(method.reach, loop, scaling, _move_origin(loop, scaling))
+    bound_inputs(method.reach, loop, scaling, _move_origin(loop, scaling), not arbiter.trial_ticks)
     outcome, state.scored, listens = 0, 0, arbitration.hears_state(arbiter)
     if listens and method.state_listened and loop.unbroken:
         outcome = state_learner.learn(state, loop, scaling)
@@ -170,7 +173,7 @@ def _begin(method: AutoMethod) -> None:
         _note_block(method)
     if continues:
         arbitration.note_tick(arbiter, state, True)
-    if arbitration.judge(arbiter) and arbiter.lag_in_charge:
+    if arbitration.judge(arbiter, loop) and arbiter.lag_in_charge:
         piloting.take_over(method.pilot, method.reach.least, method.reach.greatest)
     method.state_listened = listens or not arbiter.lag_in_charge
     if method.state_listened:

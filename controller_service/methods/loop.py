@@ -27,7 +27,7 @@ _MAX_MAGNITUDE = 1e60
 # An input this many ranges outside its range is a fault of the report, not of the actuator.
 _MAX_APPLIED_EXCESS = 100.0
 # A jump that is this many times the glitch threshold is doubted for longer.
-_ABSURD_JUMP, _ABSURD_JUMP_TICKS = 1e3, 5
+_ABSURD_JUMP, _ABSURD_JUMP_TICKS = 4.0, 5
 # At first nothing is known of how far the plant can jump.
 _FIRST_ACTIVITY, _ACTIVITY_DECAY = 10.0, 0.95
 _UNREACHABLE_ERROR, _UNREACHABLE_TICKS = 0.05, 20

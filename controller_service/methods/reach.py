@@ -36,15 +36,17 @@ class Reach(Workspace):
 
 
 @kernel
-def bound_inputs(reach: Reach, loop: Loop, scaling: Scaling, error: float) -> None:
+def bound_inputs(reach: Reach, loop: Loop, scaling: Scaling, error: float, widens: bool) -> None:
     """Take in the applied input and set the bounds. `error` is the scaled error's size."""
     bounds = reach.bounds
     for a in range(loop.m):
         applied = scaled_input(scaling, a, loop.past_u[0, a])
         if not reach.begun:
             reach.least[a] = reach.greatest[a] = bounds.mean[a] = applied
-        least = reach.least[a] = min(reach.least[a], applied)
-        greatest = reach.greatest[a] = max(reach.greatest[a], applied)
+        if widens or abs(applied - scaled_input(scaling, a, loop.u[a])) > _FIRST_STEP:
+            reach.least[a] = min(reach.least[a], applied)
+            reach.greatest[a] = max(reach.greatest[a], applied)
+        least, greatest = reach.least[a], reach.greatest[a]
         bounds.mean[a] += _MEAN_RATE * (applied - bounds.mean[a])
         half_range = 0.5 * (loop.u_max[a] - loop.u_min[a]) / scaling.u_unit[a]
         step = (_MODEL_TRUST if reach.has_model else 1.0) * min(
