@@ -60,7 +60,9 @@ def fit_blocks(runs: list[Run]) -> BlockFit | None:
         if not (readings := _readings(runs, stride, _SURVEYED_BLOCKS)):
             break
         surveys[stride] = [survey(each, _most_delay(each)) for each in readings]
-        errors[stride] = _errors(BlockFit(stride, [each.equation for each in surveys[stride]]), runs)
+        errors[stride] = _errors(
+            BlockFit(stride, [each.equation for each in surveys[stride]]), runs
+        )
     if not surveys:
         return None
     bearable = np.hypot(_NEAR_BEST * np.min(list(errors.values()), axis=0), _SLACK)

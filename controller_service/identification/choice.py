@@ -14,9 +14,14 @@ from controller_service.identification.regression import (
     usable_rows,
 )
 from controller_service.identification.runs import Run, before, busiest, unbroken_runs
-from controller_service.identification.samples import Samples
+from controller_service.identification.samples import Samples, counted
 from controller_service.identification.simulation import growth, one_step_errors, simulate
-from controller_service.identification.symptoms import are_white, sensor_noise, under_feedback
+from controller_service.identification.symptoms import (
+    are_white,
+    echo_inputs,
+    sensor_noise,
+    under_feedback,
+)
 from protocol.arrays import Array
 from protocol.settings import StartingModel
 
@@ -28,6 +33,7 @@ _SLIGHT = 0.005
 # A model in blocks must bring the error down to the first of these shares, or to the second where
 # the per-tick fit has reason on its side.
 _CLEARLY, _DECISIVELY = 0.95, 0.5
+_LEEWAY = 1.5
 # Feedback biases a fit by simulation in step with what it leaves unexplained.
 _LEFT_UNDER_FEEDBACK = 0.1
 # A mode that would grow this much over the log is truly unstable, and no drifting integrator.
@@ -64,21 +70,31 @@ def choose_model(samples: Samples, fit: Fit, past_samples: bool = True) -> Choic
     log = _Log(samples)
     if not log.runs:
         return Choice(fit.model, np.full(samples.x.shape[1], np.nan))
+    if len(log.x) < samples.rows / 2:
+        used = counted(len(log.x), "row")
+        samples.notes.append(
+            f"simulation uses {used}: long unbroken runs where the inputs move most"
+        )
     per_tick = Regression(log.samples, fit.regression.order).model()
-    surprises = np.concatenate([one_step_errors(per_tick, run) for run in log.runs])
-    if growth(per_tick) > _RUNS_AWAY ** (1 / max(map(len, log.runs))):
-        plain = Regression(log.samples, Order(0, 0)).model()
-        surprises = np.concatenate([one_step_errors(plain, run) for run in log.runs])
-        return Choice(fit.model, log.noise(surprises))
-
-    simulated, tested = log.simulate(per_tick), log.test(log.early_fit(fit))
-    feedback = under_feedback(log.runs)
-    white = are_white(surprises)
-    noise = log.noise(surprises if white else np.diff(log.x - simulated, axis=0))
-    kept = Choice(fit.model, noise, False, feedback, tested, tested)
-    errors = _rms(log.x - simulated)
+    surprises = log.one_step_errors(per_tick)
+    feedback, white = under_feedback(log.runs), are_white(surprises)
+    unstable = growth(per_tick) > _RUNS_AWAY ** (1 / max(map(len, log.runs)))
+    if unstable:
+        noise = log.noise(log.one_step_errors(Regression(log.samples, Order(0, 0)).model()))
+        kept, tested, errors = Choice(fit.model, noise, False, feedback), None, np.ones(len(noise))
+        # Without feedback a plant this unstable would have run away: the fit is what is wrong.
+        if feedback or white:
+            return kept
+    else:
+        missed, tested = log.x - log.simulate(per_tick), log.test(log.early_fit(fit))
+        # Past states average sensor noise away, which hides it from the one-step errors.
+        unaveraged = white and not len(per_tick.A_past)
+        noise = log.noise(surprises if unaveraged else np.diff(missed, axis=0))
+        kept, errors = Choice(fit.model, noise, False, feedback, tested, tested), _rms(missed)
     too_wide = samples.x.shape[1] + samples.u.shape[1] > _MOST_SIGNALS
     if not past_samples or too_wide or (errors < _SLIGHT).all():
+        return kept
+    if white and not echo_inputs(surprises, np.concatenate([run.u for run in log.runs])):
         return kept
     if (blocks := fit_blocks(log.runs)) is None:
         return kept
@@ -88,13 +104,15 @@ def choose_model(samples: Samples, fit: Fit, past_samples: bool = True) -> Choic
     share = _share(left, errors)
     if share > (_DECISIVELY if feedback or white else _CLEARLY):
         return kept
-    if feedback and left.max() > _LEFT_UNDER_FEEDBACK:
+    if (feedback or unstable) and left.max() > _LEFT_UNDER_FEEDBACK:
         return kept
     retested = log.test(fit_blocks(before(log.runs, log.first_held_out)))
-    # A decisive gain stands by itself: the early rows may lack the steps that either fit needs.
-    if share > _DECISIVELY and not (
-        tested and retested and _share(*(t.score.model / log.scale for t in (retested, tested))) < 1
-    ):
+    # The early rows may lack the steps that either fit needs, so a decisive gain gets some leeway.
+    if tested and retested:
+        held_out = _share(retested.score.model / log.scale, tested.score.model / log.scale)
+        if held_out > (1 if share > _DECISIVELY else _LEEWAY):
+            return kept
+    elif share > _DECISIVELY:
         return kept
     noise = log.noise(np.diff(log.x - simulated, axis=0))
     return Choice(log.in_own_units(blocks.model()), noise, True, feedback, retested, tested)
@@ -138,6 +156,9 @@ class _Log:
             return None
         score = Score(error, baseline)
         return FreeRun(self._rows, x * self.scale + self._mean, self.first_held_out, score)
+
+    def one_step_errors(self, model: StartingModel) -> Array:
+        return np.concatenate([one_step_errors(model, run) for run in self.runs])
 
     def noise(self, surprises: Array) -> Array:
         return sensor_noise(surprises, self.x) * self.scale

@@ -34,7 +34,8 @@ def model_problems(samples: Samples, fit: Fit, choice: Choice, response: Respons
         if choice.free_run and choice.free_run.score.ratio > _USEFUL_RATIO:
             problems.append("on held-out rows the simulation is hardly better than a constant")
         # Three response times bring a lag to within 5% of its end.
-        slow = (3 * response.response_time > samples.rows * (samples.dt or 1)).any(axis=1)
+        quickest = np.fmin.reduce(response.response_time, axis=1)
+        slow = 3 * quickest > samples.rows * (samples.dt or 1)
         problems += [
             f"the log is too short to show where {name!r} settles, so its gain is a guess"
             for name in np.array(samples.state_names, object)[slow]
@@ -45,24 +46,26 @@ def model_problems(samples: Samples, fit: Fit, choice: Choice, response: Respons
 
 
 def _problem(signal: Array, regression: Regression, choice: Choice, index: int) -> str | None:
-    moves = np.count_nonzero(np.diff(signal[regression.rows]))
+    used = np.isfinite(signal) if choice.by_simulation else regression.rows
+    moves = np.count_nonzero(np.diff(signal[used]))
     if moves == 0:
         return "never changes, so its effect is unknown"
     if moves == 1:
         return "changes only once; step it up and down several times"
-    # A fit by simulation drops the inputs that do nothing, and sees effects too slow for one step.
-    has_effect = choice.by_simulation and choice.model.B[:, index].any()
-    if has_effect and not choice.feedback:
-        return None
     n, m, triangle = regression.n, regression.m, regression.triangle
     everything = regression.columns(regression.order)
     own = everything[n * (1 + regression.order.states) + index : -1 : m]
     signal_column = triangle[:, own[:1]]
-    unexplained = _residual(triangle, [c for c in everything if c != own[0]], signal_column)
+    # An input that is held for thousands of rows follows its own past, which a simulation bears.
+    others = everything
+    if choice.by_simulation and not choice.feedback:
+        others = [c for c in everything[n * (1 + regression.order.states) :] if c not in own]
+    unexplained = _residual(triangle, [c for c in others if c != own[0]], signal_column)
     if unexplained < _OWN_SHARE**2 * _residual(triangle, everything[-1:], signal_column):
         return "moves only in step with the other signals, as under pure feedback; add steps to it"
     if choice.by_simulation:
-        return None if has_effect else _NO_EFFECT
+        # That fit drops the inputs that do nothing, and sees effects too slow for one step.
+        return None if choice.model.B[:, index].any() else _NO_EFFECT
     changes = triangle[:, -n:]
     with_it = _residual(triangle, everything, changes)
     without = _residual(triangle, [c for c in everything if c not in own], changes)

@@ -105,7 +105,9 @@ def _require_finite(model: StartingModel, source: Path) -> None:
 
 
 def _tested(run: FreeRun | None) -> dict[str, Any] | None:
-    return run and {
+    if run is None:
+        return None
+    return {
         "from_row": run.first_held_out + 1,
         "rms": run.score.model,
         "mean_rms": run.score.baseline,

@@ -53,7 +53,7 @@ def unbroken_runs(samples: Samples) -> list[Run]:
     logged = np.diff(rows, prepend=-1) > 0
     x = np.where(logged[:, None], samples.x[rows], np.nan)
 
-    known = np.isfinite(samples.u).all(axis=1)
+    known = np.isnan(samples.u).sum(axis=1) == 0
     last_known = np.maximum.accumulate(np.where(known, np.arange(samples.rows), 0))[rows]
     u = samples.u[last_known]
     usable = known[last_known] & (rows - last_known <= _BRIDGED_ROWS)

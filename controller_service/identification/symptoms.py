@@ -14,6 +14,8 @@ _EXPLAINED, _TIMES_CHANCE = 0.2, 5
 _ORDINARY_MOVES = 0.95
 _SPANS = (2, 8, 32)
 _STANDARD_ERRORS = 4
+# The largest of very many correlations needs a higher bar.
+_STANDARD_ERRORS_OF_LARGEST = 5.5
 
 
 def under_feedback(runs: list[Run]) -> bool:
@@ -47,6 +49,19 @@ def are_white(errors: Array) -> bool:
         if (np.abs(np.log(ratio)) > _STANDARD_ERRORS * np.sqrt(2 / count)).any():
             return False
     return True
+
+
+def echo_inputs(errors: Array, u: Array) -> bool:
+    """Whether one-step errors (T, n) go with an earlier input (T, m), as a missed delay's would."""
+    errors, u = np.nan_to_num(errors), u - u.mean(axis=0)
+    size = 2 ** (2 * len(u)).bit_length()
+    inputs = np.fft.rfft(u, size, axis=0).conj()
+    for error in errors.T:
+        sums = np.fft.irfft(np.fft.rfft(error, size)[:, None] * inputs, size, axis=0)[: len(u)]
+        chance = np.sqrt(error @ error) * u.std(axis=0)
+        if (np.abs(sums) > _STANDARD_ERRORS_OF_LARGEST * chance).any():
+            return True
+    return False
 
 
 def sensor_noise(surprises: Array, x: Array) -> Array:

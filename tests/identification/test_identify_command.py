@@ -12,6 +12,7 @@ from typer.testing import CliRunner
 from controller_service.cli.main import build_app
 from protocol import Link
 from protocol.errors import InputError
+from tests.identification.plants import answer, sensed, steps
 
 COLUMNS = ("--states", "angle", "--inputs", "volts")
 
@@ -54,6 +55,19 @@ def test_serve_takes_the_config(here, start_service):
         assert link.settings.dt == 0.02
         assert link.settings.model.as_dict() == result["model"]
         assert link.settings.model.A_past.item() == pytest.approx(-0.72)
+
+
+def test_serve_takes_a_model_in_blocks(here, start_service):
+    volts = steps(3000, 300)
+    log = np.c_[np.arange(3000) / 10, volts, sensed(answer(volts, [100], dead=80, gain=4), 0.05)]
+    np.savetxt("log.csv", log, delimiter=",", header="time (s),volts,angle")
+    result = identify("log.csv", *COLUMNS)
+    assert result["stride"] > 1 and result["fitted_by"] == "simulation"
+    assert result["response"]["dead_time"] == [[pytest.approx(8, rel=0.05)]]
+    assert result["free_run"]["rms"][0] < 0.06 < result["free_run_per_tick"]["rms"][0]
+    with Link(start_service(result["config"]).endpoint, "rig", n=1, m=1) as link:
+        assert link.wait(30)
+        assert link.settings.model.as_dict() == result["model"]
 
 
 def test_a_recording_gives_the_plant_as_it_was_really_driven(here, start_service):
@@ -121,6 +135,7 @@ def test_the_summary_and_the_exit_statuses(tmp_path):
     assert done.returncode == 0
     for expected in ("300 read", "0.02 s", "nothing changes", "rich enough", "ofuctl serve"):
         assert expected in done.stdout
+    assert "angle from volts: gain 26," in done.stdout and "free simulation" in done.stdout
     refused = run(log, "--states", "angel", "--inputs", "volts")
     assert refused.returncode == 2
     assert "did you mean 'angle'" in refused.stderr

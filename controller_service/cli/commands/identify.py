@@ -37,7 +37,9 @@ def command(
     skip_bad: Annotated[
         bool, typer.Option("--skip-bad", help="Treat garbled rows as gaps instead of stopping.")
     ] = False,
-    past: Annotated[bool, typer.Option(help="Use past samples, blocks and delays where they clearly help.")] = True,
+    past: Annotated[
+        bool, typer.Option(help="Use past samples, blocks and delays where they clearly help.")
+    ] = True,
     plant: Annotated[
         str | None, typer.Option(metavar="NAME", help="Write the model for this plant alone.")
     ] = None,
@@ -140,7 +142,8 @@ def _print_summary(result: dict[str, Any]) -> None:
             for score in (result["held_out"], result["held_out_ahead"])
             if score
         ],
-        title="Error on held-out rows (rms)" + (", per-tick fit" if result["fitted_by"] == "simulation" else ""),
+        title="Error on held-out rows (rms)"
+        + (", per-tick fit" if result["fitted_by"] == "simulation" else ""),
     )
     lines = [f"Note: {note}." for note in result["notes"]]
     lines += [f"Warning: {warning}." for warning in result["warnings"]]
