@@ -78,6 +78,8 @@ def choose_model(samples: Samples, fit: Fit, past_samples: bool = True) -> Choic
     per_tick = Regression(log.samples, fit.regression.order).model()
     surprises = log.one_step_errors(per_tick)
     feedback, white = under_feedback(log.runs), are_white(surprises)
+    # Past states would hide sensor noise and a short dead time from the one-step errors.
+    measured = white and not len(per_tick.A_past)
     unstable = growth(per_tick) > _RUNS_AWAY ** (1 / max(map(len, log.runs)))
     if unstable:
         noise = log.noise(log.one_step_errors(Regression(log.samples, Order(0, 0)).model()))
@@ -87,14 +89,12 @@ def choose_model(samples: Samples, fit: Fit, past_samples: bool = True) -> Choic
             return kept
     else:
         missed, tested = log.x - log.simulate(per_tick), log.test(log.early_fit(fit))
-        # Past states average sensor noise away, which hides it from the one-step errors.
-        unaveraged = white and not len(per_tick.A_past)
-        noise = log.noise(surprises if unaveraged else np.diff(missed, axis=0))
+        noise = log.noise(surprises if measured else np.diff(missed, axis=0))
         kept, errors = Choice(fit.model, noise, False, feedback, tested, tested), _rms(missed)
     too_wide = samples.x.shape[1] + samples.u.shape[1] > _MOST_SIGNALS
     if not past_samples or too_wide or (errors < _SLIGHT).all():
         return kept
-    if white and not echo_inputs(surprises, np.concatenate([run.u for run in log.runs])):
+    if measured and not echo_inputs(surprises, np.concatenate([run.u for run in log.runs])):
         return kept
     if (blocks := fit_blocks(log.runs)) is None:
         return kept

@@ -101,7 +101,7 @@ def _print_free_run(result: dict[str, Any]) -> None:
             [name, *(f"{errors[i]:.3g}" for errors in columns.values())]
             for i, name in enumerate(result["states"])
         ],
-        title=f"Error of a free simulation (rms), not fitted from row {run['from_row']:,}",
+        title=f"Free simulation: rms error from row {run['from_row']:,}, not fitted",
     )
 
 
