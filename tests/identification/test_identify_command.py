@@ -135,7 +135,7 @@ def test_the_summary_and_the_exit_statuses(tmp_path):
     assert done.returncode == 0
     for expected in ("300 read", "0.02 s", "nothing changes", "rich enough", "ofuctl serve"):
         assert expected in done.stdout
-    assert "angle from volts: gain 26," in done.stdout and "free simulation" in done.stdout
+    assert "angle from volts: gain 26," in done.stdout and "Free simulation" in done.stdout
     refused = run(log, "--states", "angel", "--inputs", "volts")
     assert refused.returncode == 2
     assert "did you mean 'angle'" in refused.stderr
