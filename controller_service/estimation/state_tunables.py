@@ -15,27 +15,27 @@ class StateTunables(Workspace):
     B_std: float = 1.0
     # ρ, a factor: a slow plant's A − I is this much smaller, and a strong actuator's B this much
     # larger. One Gaussian cannot span both. More covers a wider range of plants, less closely.
-    prior_ratio: float = 5.0
+    prior_ratio: float = 4.0
     # σ_M, as σ_A and σ_B: how far off a starting model is. More unlearns a poor one sooner, and
     # explores more around a good one.
-    model_std: float = 0.05
+    model_std: float = 0.04
     # σ_max and σ_min, scales: the largest and smallest first guesses at the noise's deviation.
     # Raising the first suits noisier plants. Raising the second overlooks small first moves.
-    loud_noise: float = 0.5
+    loud_noise: float = 0.6
     quiet_noise: float = 0.003
     # p₀, odds: that the plant does not rest at x = 0 and u = 0. An offset is one more unknown,
     # which costs a tick. More finds an operating point sooner, and slows every other start.
-    offset_odds: float = 0.02
+    offset_odds: float = 0.01
 
     # N₀, samples: what a guess at the noise is worth. More keeps it, and one level for all
     # states, for longer.
-    noise_samples: float = 2.0
+    noise_samples: float = 1.0
     # N, samples: the memory, so that drift is followed. It is also the errors' degrees of freedom
     # and the ticks of noise that the search plans for. More is steadier, and follows drift later.
-    memory: float = 100.0
+    memory: float = 150.0
     # p_c, per tick: the probability that A changes, that B does, or that an actuator reverses.
     # More answers a change sooner, and is misled by noise more often.
-    change_rate: float = 0.005
+    change_rate: float = 0.004
     # σ_c, per tick: how far a change moves an entry of A. More follows a large change sooner, and
     # forgets more after a small one.
     change_std: float = 0.2
