@@ -173,7 +173,8 @@ def catch_up(fit: LagFit, history: History, rung: int, rival: Array, hopeless: f
         if before[fit.n + fit.m] == 0.0:
             # The lags have been fed a held reading.
             fit.transient = max(fit.transient, (sample[fit.row] - before[fit.row]) ** 2 / 4)
-        fit.scores[place] = _learn(fit, target, omega, sample[-1] > 0.0) if was_read else 0.0
+        score = _learn(fit, target, omega, sample[-1] > 0.0) if was_read else 0.0
+        fit.scores[place] = score if sample[-1] > 0.0 else 0.0
         fit.motion = (1.0 - 1.0 / _MOTION_BLOCKS) * fit.motion + sample[fit.row] - before[fit.row]
         lead += fit.scores[place] - rival[place]
         fit.next += 1

@@ -14,7 +14,7 @@ from controller_service.lag.model import STEP_BLOCKS
 from controller_service.lag import scout as scouting
 from controller_service.lag.scout import Scout
 from controller_service.lag.sensors import Sensors, block_variance, note_reading
-from controller_service.lag.structure import StructureSearch, challenge, refit, refit_at
+from controller_service.lag.structure import StructureSearch, challenge, refit, refit_at, simplest
 from controller_service.lag.tunables import LagTunables
 from controller_service.numerics import matrices as mx
 from controller_service.numerics.kernels import kernel
@@ -54,6 +54,8 @@ class LagLearner(Workspace):
     hinted: int
     unread: int
     moved: int
+    excuse: int
+    retest: int
     # Blocks of search still due, the state whose turn it is, and whether the law is out of date.
     credit: int
     row: int
@@ -64,7 +66,7 @@ class LagLearner(Workspace):
     scout: Scout
     KEPT = (
         *("sample", "history", "sensors", "fits", "search", "law", "rung", "has_law", "waiting"),
-        *("waited", "credit", "row", "stale", "quiet", "surprised", "unread", "moved"),
+        *("waited", "credit", "row", "stale", "quiet", "surprised", "unread", "moved", "excuse", "retest"),
         *("trouble", "scout"),
     )
 
@@ -111,7 +113,7 @@ class LagLearner(Workspace):
 def begin(learner: LagLearner) -> None:
     """`sample` is the first of a run. What has been learned is kept."""
     past.begin(learner.history, learner.sample)
-    learner.waited = learner.unread = learner.scout.left = learner.scout.seen_at = 0
+    learner.waited = learner.unread = learner.scout.left = learner.excuse = 0
     for i in range(learner.n):
         fit = learner.fits[i]
         if learner.has_law:
@@ -157,9 +159,9 @@ def learn(learner: LagLearner) -> bool:
     learner.quiet = 0 if excited else learner.quiet + 1
     learner.trouble += troubled and not learner.waiting and error_size(learner, 3.0) > 1.0
     _send_scout(learner, worst, troubled)
-    if learner.quiet < 2.0 * learner.tunables.patience * longest_grip(learner) or learner.quiet % _RESTING_BLOCKS == 0:
-        learner.credit = _ROUND_BLOCKS * learner.n
-        learner.stale = 1
+    if learner.quiet < 2.0 * learner.tunables.patience * longest_grip(learner):
+        learner.credit, learner.stale = _ROUND_BLOCKS * learner.n, 1
+    learner.stale |= learner.quiet % _RESTING_BLOCKS == 0
     return True
 
 
@@ -214,9 +216,7 @@ def search(learner: LagLearner) -> int:
     if learner.scout.left and (tried == 0 or learner.rung == 0):
         tried += 1
         if scouting.go_on(learner.scout):
-            fit = learner.fits[learner.scout.fit.row]
-            if scouting.contradicts(learner.scout, fit, learner.rung):
-                _follow_scout(learner)
+            _hear_scout(learner)
     return tried
 
 
@@ -226,7 +226,7 @@ def renew_law(learner: LagLearner) -> bool:
     block_ends = (learner.history.ticks + 1) & ((1 << learner.rung) - 1) == 0
     if not learner.stale or (learner.credit > 0 and not block_ends):
         return False
-    if learner.waiting and (learner.scout.left > 0 and not block_ends or scouting.is_confirming(learner.scout, learner.rung)):
+    if learner.waiting and learner.scout.left > 0 and not block_ends:
         return False
     learner.stale = 0
     learner.moved |= _has_moved(learner)
@@ -257,7 +257,7 @@ def _design(learner: LagLearner) -> None:
         learner.law.noise[i] = block_noise(learner, i)
         learner.law.noise[i] += learner.tunables.t11 * (fit.noise - fit.floor)
     learner.has_law = laws.design(learner.law, learner.rung, error_size(learner, 3.0))
-    learner.waiting = not learner.has_law
+    learner.waiting, learner.excuse = not learner.has_law, 0
 
 
 @kernel
@@ -265,25 +265,40 @@ def _send_scout(learner: LagLearner, row: int, troubled: bool) -> None:
     """`row` is the state whose fit was most surprised."""
     scout, rung = learner.scout, learner.rung
     if is_at_rest(learner):
-        learner.trouble = scout.looks = scout.seen_at = 0
+        learner.trouble = scout.looks = 0
     elif scout.left:
         return
     elif learner.trouble > _TROUBLED_BLOCKS and rung < RUNGS - 1:
         learner.trouble = 0
         scouting.look_up(scout, row, rung)
-    elif rung > 1 and (learner.waiting or (troubled and (longest_delay(learner) > 3.0 or not has_answered(learner)))):
+    elif rung > 1 and (learner.waiting and learner.excuse == 0 or (troubled and learner.trouble > 1 and (longest_delay(learner) > 3.0 or not has_answered(learner)))):
         scouting.look_down(scout, row, rung)
 
 
 @kernel
-def _follow_scout(learner: LagLearner) -> None:
-    scout = learner.scout
+def _hear_scout(learner: LagLearner) -> None:
+    scout, tunables, now = learner.scout, learner.tunables, learner.history.ticks
+    least = tunables.significance * (tunables.t9 if learner.has_law else 1.5)
+    if not scouting.contradicts(scout, learner.fits[scout.fit.row], learner.rung, least):
+        return
+    if scout.rung > learner.rung:
+        _forget_before(learner, 0, scout.rung)
+        lag.copy_fit(learner.fits[scout.fit.row], scout.fit)
+    else:
+        # It may be chance. A new step test will tell, and if it fails the old data count again.
+        learner.excuse = learner.search.most_delay << learner.rung >> 3
+        learner.has_law, learner.waiting, learner.waited, learner.retest = 0, 1, 0, 1
+        _forget_before(learner, now, 0)
+    learner.stale = 1
+
+
+@kernel
+def _forget_before(learner: LagLearner, tick: int, rung: int) -> None:
+    """Fit afresh on `rung`, from simple structures."""
+    learner.rung, learner.credit, learner.scout.left = rung, _ROUND_BLOCKS * learner.n, 0
     for i in range(learner.n):
-        # What came before the scout's data belongs to the belief that it has overturned.
-        learner.fits[i].start = (scout.fit.start << scout.rung) >> learner.rung
-    _change_rung(learner, scout.rung)
-    lag.copy_fit(learner.fits[scout.fit.row], scout.fit)
-    scout.seen_at, learner.stale = 0, 1
+        simplest(learner.fits[i])
+        refit(learner.search, learner.fits[i], rung, tick >> rung, learner.fits[i])
 
 
 @kernel
@@ -308,10 +323,16 @@ def doubt_rest(learner: LagLearner) -> None:
 def _keep_dead_time_in_view(learner: LagLearner) -> None:
     """With no answer yet, any of the time waited may be dead time."""
     if learner.waiting and not learner.has_law:
+        expired = 0 < learner.excuse < learner.waited
+        if expired:
+            learner.excuse, learner.waited = 0, learner.history.ticks
         rung = learner.least_rung
         while learner.waited >> rung > learner.search.most_delay and rung < _LAST_BLIND_RUNG:
             rung += 1
-        if rung != learner.rung:
+        if expired:
+            _forget_before(learner, 0, rung)
+            learner.credit *= 4
+        elif rung != learner.rung:
             _change_rung(learner, rung)
 
 

@@ -19,7 +19,7 @@ from controller_service.numerics.workspace import Vector, Workspace
 from protocol.arrays import Array
 
 # Errors below this many scales, beyond the noise, call for no test.
-_TOLERATED_ERROR = 0.2
+_TOLERATED_ERROR = 0.1
 # An applied input this far from the one sent, in scaled units, was not followed.
 _FOLLOWED = 0.02
 
@@ -147,16 +147,21 @@ def _test(pilot: Pilot, error: float, followed: bool) -> None:
     taken_over = pilot.overridden and followed
     pilot.overridden = driven or (pilot.overridden and not followed)
     if driven or taken_over or not pilot.testing:
+        idle = not pilot.testing and learner.history.ticks > 0 and followed
         pilot.testing = error > _TOLERATED_ERROR
         _begin_test(pilot, pilot.first_wait, step_test.LONGEST_WAIT)
+        test.drifted = idle and learning.error_size(learner, 0.0) < 0.7 and pilot.first_errors[0] * (learner.history.first[0] - learner.sample[0]) > 0.5 * pilot.first_errors[0] ** 2
         if pilot.testing and not driven:
             learner.waited = 0
+    if learner.retest:
+        learner.retest, pilot.testing = 0, 1
+        _begin_test(pilot, 4, step_test.LONGEST_WAIT)
+        for j in range(learner.m):
+            test.side[j] = -math.copysign(1.0, test.base[j])
+            pilot.least[j] = pilot.greatest[j] = test.base[j]
     if pilot.testing and followed and _has_passed_set_point(pilot):
         _turn_back(pilot)
     if pilot.testing:
-        if learner.scout.seen_at == learner.history.ticks > 0:
-            # A step back will show whether the plant really answers so soon.
-            test.stairs = max(test.stairs - 1.0, 0.0)
         step_test.climb(test, error, unheard, u)
         if learning.error_size(learner, 4.0) > test.first_error + 0.05 and not learner.has_law and step_test.is_one_sided(test):
             learning.doubt_rest(learner)
@@ -178,7 +183,7 @@ def _has_passed_set_point(pilot: Pilot) -> bool:
 def _turn_back(pilot: Pilot) -> None:
     """The plant does answer, and faster than the test allowed for. Go halfway back to rest."""
     test = pilot.test
-    _begin_test(pilot, max(test.wait // 4, 1), max(test.wait, 1))
+    _begin_test(pilot, max(test.wait // 4, 1), step_test.LONGEST_WAIT)
     for j in range(pilot.learner.m):
         test.base[j] *= 0.5
 

@@ -5,9 +5,9 @@ keeps surprising its model may have a dead time longer than its rung can hold.
 """
 
 from controller_service.lag import fit as lag
-from controller_service.lag.fit import DELAYS, ORDER, SMOOTHING, TAPS, LagFit
+from controller_service.lag.fit import DELAYS, LagFit
 from controller_service.lag.history import RUNGS
-from controller_service.lag.structure import StructureSearch, challenge, refit
+from controller_service.lag.structure import StructureSearch, challenge, refit, simplest
 from controller_service.numerics.kernels import kernel
 from controller_service.numerics.workspace import Workspace
 
@@ -16,6 +16,7 @@ _QUICK_LOOK, _LONG_LOOK = 16, 96
 # On the rung this far down, every dead time is within the first few blocks of the present one.
 _RUNGS_DOWN = 3
 _RECENT_BLOCKS = 3
+_MUCH_SHORTER = 6.0
 
 
 class Scout(Workspace):
@@ -25,9 +26,7 @@ class Scout(Workspace):
     # Challengers still to try, and looks upwards since the loop last rested.
     left: int
     looks: int
-    # The tick at which a short dead time was first seen. Only later data can confirm it.
-    seen_at: int
-    KEPT = ("fit", "rung", "left", "looks", "seen_at")
+    KEPT = ("fit", "rung", "left", "looks")
 
     def __init__(self, search: StructureSearch, fit: LagFit) -> None:
         self.search, self.fit = search, fit
@@ -35,7 +34,7 @@ class Scout(Workspace):
 
 @kernel
 def look_down(scout: Scout, row: int, rung: int) -> None:
-    since = max(scout.search.history.ticks - (_RECENT_BLOCKS << rung), scout.seen_at - 1, 0)
+    since = max(scout.search.history.ticks - (_RECENT_BLOCKS << rung), 0)
     _set_out(scout, row, max(rung - _RUNGS_DOWN, 0), since, _QUICK_LOOK)
 
 
@@ -48,10 +47,7 @@ def look_up(scout: Scout, row: int, rung: int) -> None:
 
 @kernel
 def _set_out(scout: Scout, row: int, rung: int, tick: int, challengers: int) -> None:
-    structure = scout.fit.structure
-    for place in range(len(structure)):
-        structure[place] = 0.0
-    structure[ORDER] = structure[TAPS] = structure[SMOOTHING] = 1.0
+    simplest(scout.fit)
     scout.fit.row, scout.rung, scout.left = row, rung, challengers
     refit(scout.search, scout.fit, rung, tick >> rung, scout.fit)
 
@@ -66,24 +62,16 @@ def go_on(scout: Scout) -> bool:
 
 
 @kernel
-def is_confirming(scout: Scout, rung: int) -> bool:
-    """Whether a short dead time was seen so lately that it may yet be seen again."""
-    return scout.seen_at > 0 and scout.search.history.ticks - scout.seen_at <= _RECENT_BLOCKS << rung
-
-
-@kernel
-def contradicts(scout: Scout, fit: LagFit, rung: int) -> bool:
-    """Whether the scout is certain of a dead time far from that of `fit`, which is on `rung`."""
-    found, now = False, scout.search.history.ticks
+def contradicts(scout: Scout, fit: LagFit, rung: int, least_evidence: float) -> bool:
+    """Whether the scout has evidence of a dead time far from that of `fit`, which is on `rung`."""
+    found, most = False, scout.search.most_delay
     for j in range(fit.m):
         ticks = scout.fit.structure[DELAYS + j] * (1 << scout.rung)
         if scout.rung > rung:
-            far = ticks > scout.search.most_delay << rung
+            far = ticks > most << rung and lag.is_certain(scout.fit, j)
         else:
-            believed = fit.structure[DELAYS + j] if lag.evidence(fit, j) > fit.tunables.significance else scout.search.most_delay
-            far = 4.0 * (ticks + (1 << scout.rung)) < believed * (1 << rung)
-        least = fit.tunables.significance * (fit.tunables.t9 if scout.rung > rung else 1.5)
-        found |= far and lag.evidence(scout.fit, j) > least
-    if found and scout.rung < rung and not is_confirming(scout, rung):
-        scout.seen_at, found = now, False
+            answered = lag.evidence(fit, j) > fit.tunables.significance
+            believed = (fit.structure[DELAYS + j] if answered else most / 2) * (1 << rung)
+            far = _MUCH_SHORTER * (ticks + (1 << scout.rung)) < believed
+        found |= far and lag.evidence(scout.fit, j) > least_evidence
     return found

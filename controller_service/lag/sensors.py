@@ -42,8 +42,7 @@ def note_reading(sensors: Sensors, reading: Array, previous: Array) -> None:
         bend = move - sensors.last_move[i]
         if count > 0:
             seen = (bend - sensors.last_bend[i]) ** 2 / _DIFFERENCE_GAIN
-            if count > _CLIP:
-                seen = min(seen, _CLIP * (variance + sensors.step[i] ** 2))
+            seen = min(seen, _CLIP * (variance + sensors.step[i] ** 2 + _FIRST_VARIANCE / count**2))
             sensors.variance[i] = max(variance + (seen - variance) / count, _LEAST_VARIANCE)
         sensors.last_move[i], sensors.last_bend[i] = move, bend
         if abs(move) > _STILL and not 0.0 < sensors.smallest_move[i] < abs(move):

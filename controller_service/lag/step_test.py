@@ -33,10 +33,12 @@ class StepTest(Workspace):
     longest: int
     first_error: float
     ticks: int
+    natural: int
+    drifted: int
     pause: int
     free_at: int
     growth: float
-    KEPT = ("base", "side", "stairs", "turn", "wait", "left", "longest", "first_error", "growth", "ticks", "pause", "free_at")
+    KEPT = ("base", "side", "stairs", "turn", "wait", "left", "longest", "first_error", "growth", "ticks", "natural", "drifted", "pause", "free_at")
 
     def __init__(self, low: Array, high: Array) -> None:
         self.low, self.high = low, high
@@ -49,7 +51,7 @@ def begin(test: StepTest, applied: Array, error: float, wait: int, longest: int)
     for j in range(len(test.base)):
         test.base[j] = applied[j]
     test.stairs, test.wait, test.left, test.longest = 1.0, wait, wait, longest
-    test.ticks = test.free_at = 0
+    test.ticks = test.free_at = test.drifted = 0
     test.first_error, test.growth = error, _FIRST_GROWTH
 
 
@@ -66,13 +68,17 @@ def is_one_sided(test: StepTest) -> bool:
 def climb(test: StepTest, error: float, unheard: bool, u: Array) -> None:
     """Set u for this tick. `unheard` says that the actuator has not moved at all so far."""
     m, spent = len(test.base), True
+    if test.ticks == 0:
+        test.natural = is_one_sided(test)
+        for j in range(m):
+            test.natural &= test.side[j] * (test.high[j] + test.low[j] - 2.0 * test.base[j]) > 0.0
     test.ticks += 1
     if error > test.first_error + test.growth and test.ticks >= test.free_at:
         # The plant is running away, or is being driven the wrong way.
         if test.growth == _FIRST_GROWTH:
             test.pause = test.ticks // 2
         test.growth, test.left, test.free_at = 2.0 * test.growth, test.wait, test.ticks + test.pause
-        if is_one_sided(test) or test.growth > 4.0 * _FIRST_GROWTH:
+        if test.growth > (_FIRST_GROWTH if test.natural else 4.0 * _FIRST_GROWTH):
             test.stairs = max(test.stairs, min(2.0 * test.stairs, 10.0))
         test.turn += 1
         for j in range(m):
@@ -81,6 +87,8 @@ def climb(test: StepTest, error: float, unheard: bool, u: Array) -> None:
         test.stairs, test.turn = test.stairs + 1.0, test.turn + 1
         test.left = test.wait = max(test.wait, min(2 * test.wait, test.longest))
     test.left -= 1
+    if test.natural and test.drifted:
+        test.stairs = max(test.stairs, min(25.0 * error, 15.0))
     for j in range(m):
         height = test.stairs * test.stair[j]
         up, down = test.high[j] - test.base[j], test.base[j] - test.low[j]

@@ -66,6 +66,14 @@ def refit(search: StructureSearch, fit: LagFit, rung: int, start: int, rival: La
 
 
 @kernel
+def simplest(fit: LagFit) -> None:
+    """Give `fit` the structure of one lag without dead time."""
+    for place in range(len(fit.structure)):
+        fit.structure[place] = 0.0
+    fit.structure[ORDER] = fit.structure[TAPS] = fit.structure[SMOOTHING] = 1.0
+
+
+@kernel
 def refit_at(search: StructureSearch, out: LagFit, fit: LagFit, old: int, rung: int) -> None:
     """Fit afresh on another rung than the `old`, with the same times in ticks."""
     out.row = fit.row
@@ -103,6 +111,11 @@ def challenge(search: StructureSearch, fit: LagFit, rung: int) -> bool:
         lead -= tunables.restart_odds
     else:
         return False
+    for j in range(fit.m):
+        if lag.evidence(fit, j) > tunables.significance:
+            # A direction that has been acted on is not given up for a hair's breadth either.
+            effects = fit.theta[lag.input_index(fit, j)], trial.theta[lag.input_index(trial, j)]
+            lead -= 0.5 * tunables.restart_odds * (effects[0] * effects[1] < 0.0)
     if not (lead > 0.0 and trial.next == fit.next):
         return False
     lag.copy_fit(fit, trial)

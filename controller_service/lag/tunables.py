@@ -33,7 +33,8 @@ class LagTunables(Workspace):
     t11: float = 1.0
     t12: float = 2.0
     t14: float = 1.0
-    t19: float = 1.0
+    t19: float = 0.3
+    t20: float = 1.0
     t13: float = 2.0
     t15: float = 0.5
     t17: float = 1.0

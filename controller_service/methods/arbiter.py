@@ -46,9 +46,10 @@ class Arbiter(Workspace):
     awake_ticks: int = _WAKING_TICKS
     # While these last, the state learner is on trial, and may make only small moves.
     trial_ticks: int
+    holds_back: int
     KEPT = (
         *("lag_in_charge", "scores", "last_error", "covariance", "variance", "read_share"),
-        *("awake_ticks", "trial_ticks"),
+        *("awake_ticks", "trial_ticks", "holds_back"),
     )
 
     def __init__(self, lag: LagLearner, lag_allowed: bool, lag_first: bool) -> None:
@@ -102,8 +103,8 @@ def judge(arbiter: Arbiter, loop: Loop) -> bool:
     elif arbiter.trial_ticks:
         _try_state(arbiter, loop)
     elif not before and hears_lag(arbiter):
-        odds *= 1.0 if learning.has_answered(lag) else 3.0
-        arbiter.lag_in_charge = _lead_of_lag(arbiter, math.inf) > 2.0 * odds
+        odds *= lag.tunables.t20 if learning.has_answered(lag) else 4.0
+        arbiter.lag_in_charge = _lead_of_lag(arbiter, math.inf) > odds
     elif before and hears_state(arbiter) and learning.longest_delay(lag) <= 1.0:
         odds *= 3.0 if _is_coloured(arbiter) else 1.0
         enough = lag.n * (LOG_NORMALISER - math.log(_GOOD_ENOUGH))
@@ -117,13 +118,16 @@ def judge(arbiter: Arbiter, loop: Loop) -> bool:
 @kernel
 def _try_state(arbiter: Arbiter, loop: Loop) -> None:
     """The trial is passed by a plant that leaps, or that clearly answers within the tick."""
-    lag, moved, quick = arbiter.lag, 0.0, False
+    lag, moved, certainty = arbiter.lag, 0.0, 0.0
     for i in range(loop.n):
         moved += (lag.sample[i] - lag.history.first[i]) ** 2
         for j in range(loop.m):
             effect = abs(loop.B[i, j]) * (loop.u_max[j] - loop.u_min[j]) / loop.x_scale[i]
-            quick |= effect > lag.tunables.t19 and abs(loop.B[i, j]) > lag.tunables.significance * loop.B_std[i, j]
-    if quick or moved > lag.tunables.t14**2:
+            if effect > lag.tunables.t19:
+                certainty = max(certainty, abs(loop.B[i, j]) / loop.B_std[i, j])
+    promise = max(certainty / lag.tunables.significance, math.sqrt(moved) / lag.tunables.t14)
+    arbiter.holds_back = promise < 0.4
+    if promise > 1.0:
         arbiter.trial_ticks = 0
     elif learning.error_size(lag, 0.0) > _STIRRED:
         arbiter.trial_ticks -= 1
@@ -137,7 +141,7 @@ def _lead_of_lag(arbiter: Arbiter, enough: float) -> float:
     last = lag.fits[0].next
     for tick in range(max(last - _WAKING_TICKS, 0), last):
         place = tick & (BLOCKS - 1)
-        if arbiter.scores[place] < _UNSCORED:
+        if arbiter.scores[place] < _UNSCORED and lag.fits[0].scores[place] != 0.0:
             score = 0.0
             for i in range(lag.n):
                 score += lag.fits[i].scores[place]

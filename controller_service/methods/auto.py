@@ -165,7 +165,7 @@ def _begin(method: AutoMethod) -> None:
     continues = _record(method)
     if method.outcome & io.NO_INPUT:
         return
-    bound_inputs(method.reach, loop, scaling, _move_origin(loop, scaling), not arbiter.trial_ticks)
+    error = _move_origin(loop, scaling)
     outcome, state.scored, listens = 0, 0, arbitration.hears_state(arbiter)
     if listens and method.state_listened and loop.unbroken:
         outcome = state_learner.learn(state, loop, scaling)
@@ -173,7 +173,9 @@ def _begin(method: AutoMethod) -> None:
         _note_block(method)
     if continues:
         arbitration.note_tick(arbiter, state, True)
-    if arbitration.judge(arbiter, loop) and arbiter.lag_in_charge:
+    changed_hands = arbitration.judge(arbiter, loop)
+    bound_inputs(method.reach, loop, scaling, error, not (arbiter.trial_ticks and arbiter.holds_back))
+    if changed_hands and arbiter.lag_in_charge:
         piloting.take_over(method.pilot, method.reach.least, method.reach.greatest)
     method.state_listened = listens or not arbiter.lag_in_charge
     if method.state_listened:
@@ -197,6 +199,8 @@ def _record(method: AutoMethod) -> bool:
     for j in range(loop.m):
         lag.sample[n + j] = scaled_input(scaling, j, loop.past_u[0, j])
     lag.sample[n + loop.m] = 0.0
+    if not method.arbiter.lag_in_charge:
+        lag.sample[-1] = 1.0
     for _ in range(unseen + (not was_read) if continues else 0):
         lag_learner.record(lag)
         arbitration.note_tick(method.arbiter, method.state, False)
@@ -207,6 +211,8 @@ def _record(method: AutoMethod) -> bool:
     for i in range(n):
         lag.sample[i] = loop.x[i] / scaling.x_unit[i]
         lag.reference[i] = loop.x_ref[i] / scaling.x_unit[i]
+        # A sensor's first reading is often its power-on value.
+        continues &= lag.history.ticks > 0 or abs(lag.sample[i] - lag.history.first[i]) < _GLITCH_JUMP
     if continues:
         lag_learner.record(lag)
     else:
