@@ -118,6 +118,9 @@ def set_prior(fit: LagFit, noise: float) -> None:
     for k in range(input_index(fit, fit.m)):
         C[k, k] = tunables.t5**2 if 0 < k < inputs else tunables.gain_std**2
     order, own = int(fit.structure[ORDER]), state_index(fit, fit.row)
+    for k in range(1, inputs):
+        if not own <= k < own + order:
+            C[k, k] = tunables.t24**2
     for k in range(order):
         theta[own + k] = -(tunables.t1 ** (order - k)) * (order if k else 1)
     fit.noise, fit.floor = noise + tunables.accuracy**2, tunables.t15 * noise + tunables.accuracy**2

@@ -37,6 +37,7 @@ class LagLaw(Workspace):
     # The optimistic model has each gain (n, m) moved outwards or inwards, by these signs.
     tilt: Matrix
     next_flip: int
+    swings: int
     # Per state, the noise of a block's mean; per input, its rate limit a tick and its range.
     noise: Vector
     rate_limit: Vector
@@ -47,7 +48,7 @@ class LagLaw(Workspace):
     variances: Vector
     slowness: Vector
     nothing: Vector
-    KEPT = ("model", "regulator", "observer", "target", "tilt", "next_flip", "noise")
+    KEPT = ("model", "regulator", "observer", "target", "tilt", "next_flip", "swings", "noise")
 
     def __init__(
         self, fits: tuple[LagFit, ...], history: History, order: int, most_delay: int
@@ -77,7 +78,7 @@ def design(law: LagLaw, rung: int, error: float) -> bool:
     measure_grip(model, tunables.t10)
     for j in range(model.m):
         law.slowness[j] = 0.5 * max(error, 1.0) / (law.rate_limit[j] * (1 << rung))
-    regulating.weigh_moves(regulator, tunables.move_weight * (1.0 + tunables.t2 * doubt), law.slowness)
+    regulating.weigh_moves(regulator, tunables.move_weight * _caution(law), law.slowness)
     if not _search_optimistically(law) < math.inf:
         return False
     regulating.adopt(regulator, law.lq)
@@ -85,6 +86,11 @@ def design(law: LagLaw, rung: int, error: float) -> bool:
     _design_observer(law)
     observing.restart(law.observer)
     return True
+
+
+@kernel
+def _caution(law: LagLaw) -> float:
+    return min(law.tunables.t25 ** max(law.swings / law.model.n - 1, 0), 6.0) if law.model.n <= law.model.m else 1.0
 
 
 @kernel
@@ -126,11 +132,11 @@ def _set_tilted_row(law: LagLaw, i: int) -> None:
 @kernel
 def _design_observer(law: LagLaw) -> None:
     """As fast as the dead time allows, and slower if noise would shake the actuator."""
-    tunables, speed = law.tunables, law.tunables.observer_speed
+    tunables, speed = law.tunables, law.tunables.observer_speed / _caution(law) ** law.tunables.t2
     for i in range(law.model.n):
         law.variances[i] = law.noise[i] + tunables.accuracy**2
     for _ in range(_OBSERVER_TRIES):
-        observing.design(law.observer, law.lq, law.variances, speed)
+        observing.design(law.observer, law.lq, law.variances, speed, tunables.t21, tunables.t27, tunables.t28)
         excess = _input_noise(law) / tunables.input_noise
         if excess < 1.0:
             break

@@ -55,6 +55,8 @@ class LagLearner(Workspace):
     unread: int
     moved: int
     excuse: int
+    deaf_until: int
+    new_reference: int
     retest: int
     # Blocks of search still due, the state whose turn it is, and whether the law is out of date.
     credit: int
@@ -66,7 +68,7 @@ class LagLearner(Workspace):
     scout: Scout
     KEPT = (
         *("sample", "history", "sensors", "fits", "search", "law", "rung", "has_law", "waiting"),
-        *("waited", "credit", "row", "stale", "quiet", "surprised", "unread", "moved", "excuse", "retest"),
+        *("waited", "credit", "row", "stale", "quiet", "surprised", "unread", "moved", "excuse", "deaf_until", "retest"),
         *("trouble", "scout"),
     )
 
@@ -113,7 +115,7 @@ class LagLearner(Workspace):
 def begin(learner: LagLearner) -> None:
     """`sample` is the first of a run. What has been learned is kept."""
     past.begin(learner.history, learner.sample)
-    learner.waited = learner.unread = learner.scout.left = learner.excuse = 0
+    learner.waited = learner.unread = learner.scout.left = learner.excuse = learner.deaf_until = 0
     for i in range(learner.n):
         fit = learner.fits[i]
         if learner.has_law:
@@ -230,6 +232,8 @@ def renew_law(learner: LagLearner) -> bool:
         return False
     learner.stale = 0
     learner.moved |= _has_moved(learner)
+    if learner.history.ticks < learner.deaf_until:
+        return False
     if not (has_answered(learner) and (learner.has_law or learner.moved)):
         _keep_dead_time_in_view(learner)
         return False

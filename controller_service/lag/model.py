@@ -32,12 +32,15 @@ class LagModel(Workspace):
     step: Stack
     # Per state, the blocks after which the inputs have taken hold of it.
     grip: Vector
+    dead: Vector
+    column: Matrix
     KEPT = ("rung", "order", "taps", "A", "B", "delay", "c", "step", "grip")
 
     def __init__(self, n: int, m: int, order: int) -> None:
         self.n, self.m = n, m
         self.A, self.B = np.zeros((order, n, n)), np.zeros((MAX_TERMS, n, m))
         self.delay, self.c, self.grip = np.zeros((n, m)), np.zeros(n), np.ones(n)
+        self.dead, self.column = np.zeros(n), np.zeros((m, n))
         self.step = np.zeros((m, STEP_BLOCKS, n))
 
 
@@ -92,7 +95,7 @@ def measure_grip(model: LagModel, least: float) -> None:
     for j in range(model.m):
         _simulate_step(model, j)
     for i in range(model.n):
-        grip, strongest = 0.0, 0.0
+        grip, strongest, dead = 0.0, 0.0, 0.0
         for j in range(model.m):
             step, mean = model.step[j], 0.0
             for t in range(STEP_BLOCKS):
@@ -103,7 +106,9 @@ def measure_grip(model: LagModel, least: float) -> None:
             # Each input counts by how fast it moves the state.
             weight = (abs(step[min(2 * t + 1, STEP_BLOCKS - 1), i]) / (t + 1)) ** 2
             grip += weight * (t + 1)
+            dead += weight * (model.delay[i, j] + 1.0)
             strongest += weight
+        model.dead[i] = dead / strongest if 0.0 < strongest < math.inf else STEP_BLOCKS
         model.grip[i] = grip / strongest if 0.0 < strongest < math.inf else STEP_BLOCKS
 
 

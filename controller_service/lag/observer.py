@@ -1,5 +1,7 @@
 """A steady-state Kalman filter for a lag model's states and for the load on each of them."""
 
+import math
+
 import numpy as np
 
 from controller_service.lag.history import History, block, block_so_far, completed, oldest
@@ -37,7 +39,7 @@ class Observer(Workspace):
 
 
 @kernel
-def design(observer: Observer, lq: Regulator, variances: Array, speed: float) -> None:
+def design(observer: Observer, lq: Regulator, variances: Array, speed: float, share: float, own: float, white: float) -> None:
     """Let each load wander so fast that the filter's bandwidth is `speed` / grip.
 
     For readings of variance v, that takes a variance per block of v ω² |1 − Σ Aₖe⁻ⁱᵏω|².
@@ -49,9 +51,12 @@ def design(observer: Observer, lq: Regulator, variances: Array, speed: float) ->
         lq.A[i, i] = lq.A[i, n + i] = lq.B[n + i, i] = 1.0
         for place in range(n * model.order):
             lq.A[n + place, n + i] = model.A[place // n, i, place % n]
-        omega = speed / model.grip[i]
+        omega = speed / (model.grip[i] + share * (min(model.dead[i], model.grip[i]) - model.grip[i]))
         lq.R[i, i] = variances[i]
         lq.Q[i, i] = variances[i] * omega**2 * _stiffness(model, i, omega)
+        lq.Q[n + i, n + i] = white * lq.Q[i, i] / omega**2
+    if n > model.m:
+        _enter_with_inputs(model, lq.Q, own)
     for place in range(2 * n, size):
         lq.A[place - n, place] = 1.0
     solve_steady(lq, _DOUBLINGS, _TOLERANCE)
@@ -60,6 +65,27 @@ def design(observer: Observer, lq: Regulator, variances: Array, speed: float) ->
     for i in range(n):
         for place in range(size):
             observer.L[i, place] = lq.K[i, place]
+
+
+@kernel
+def _enter_with_inputs(model: LagModel, Q: Array, own: float) -> None:
+    """With more states than inputs, independent loads would make the steady state jump about.
+    Most of the load is then taken to act as the inputs do."""
+    n, m, column = model.n, model.m, model.column
+    for j in range(m):
+        hold = 0.0
+        for i in range(n):
+            column[j, i] = 0.0
+            for k in range(model.taps):
+                column[j, i] += model.B[k, i, j]
+            hold += column[j, i] ** 2 / Q[i, i]
+        for i in range(n):
+            column[j, i] /= math.sqrt(hold + 1e-30)
+    for i in range(n):
+        Q[i, i] *= own
+        for other in range(n):
+            for j in range(m):
+                Q[i, other] += column[j, i] * column[j, other]
 
 
 @kernel

@@ -37,6 +37,7 @@ class Pilot(Workspace):
     greatest: Vector
     probe: Vector
     first_errors: Vector
+    last_side: Vector
     unprobed: Vector
     # The last input sent and applied, and whether the one sent had stayed as it was.
     sent: Vector
@@ -52,12 +53,12 @@ class Pilot(Workspace):
     pull: Vector
     KEPT = (
         *("test", "testing", "u", "least", "greatest", "probe", "sent", "applied", "overridden"),
-        *("stalled", "least_error", "retests", "proven", "first_errors"),
+        *("stalled", "least_error", "retests", "proven", "last_side"),
     )
 
     def __init__(self, learner: LagLearner) -> None:
         self.learner, self.test = learner, StepTest(learner.law.low, learner.law.high)
-        self.first_errors = np.zeros(learner.n)
+        self.first_errors, self.last_side = np.zeros((2, learner.n))
         self.u, self.pull = mx.zeros(learner.m), mx.zeros(learner.m)
         self.least, self.greatest, self.probe, self.sent, self.applied = np.zeros((5, learner.m))
         self.bound_low, self.bound_high, self.unprobed = np.zeros((3, learner.m))
@@ -96,7 +97,7 @@ def note_block(pilot: Pilot) -> None:
     if not learner.has_law:
         return
     rung, grip = learner.law.model.rung, learning.longest_grip(learner)
-    answered = block(learner.history, rung, completed(learner.history, rung) - 1 - int(grip))
+    answered = block(learner.history, rung, completed(learner.history, rung) - 1 - int(tunables.t26 * grip))
     for j in range(learner.m):
         pilot.least[j] = min(pilot.least[j], answered[learner.n + j])
         pilot.greatest[j] = max(pilot.greatest[j], answered[learner.n + j])
@@ -115,7 +116,7 @@ def resting_error(pilot: Pilot) -> float:
     learner, error = pilot.learner, 0.0
     for i in range(0 if learner.waiting else learner.n):
         error = max(error, abs(learner.law.target.x[i] - learner.reference[i]))
-    return max(error, pilot.least_error * (pilot.proven and pilot.stalled > 0))
+    return max(error, pilot.least_error) if pilot.proven and pilot.stalled else error
 
 
 @kernel
@@ -124,9 +125,13 @@ def act(pilot: Pilot, low: Array, high: Array, followed: bool) -> None:
     learner = pilot.learner
     error = learning.error_size(learner, 3.0)
     learner.sample[-1] = not (followed and learning.is_at_rest(learner))
+    passed = _has_passed_set_point(pilot)
+    if learning.is_at_rest(learner) or learner.new_reference:
+        learner.law.swings = 0
     if learner.waiting:
-        _test(pilot, error, followed)
+        _test(pilot, error, followed, passed)
     else:
+        learner.law.swings += passed and followed
         pilot.testing = 0
         _follow_law(pilot, low, high, followed)
         _watch_for_stall(pilot, error, followed)
@@ -135,7 +140,7 @@ def act(pilot: Pilot, low: Array, high: Array, followed: bool) -> None:
 
 
 @kernel
-def _test(pilot: Pilot, error: float, followed: bool) -> None:
+def _test(pilot: Pilot, error: float, followed: bool, passed: bool) -> None:
     learner, test, u = pilot.learner, pilot.test, pilot.u
     applied = learner.sample[learner.n :]
     unheard, driven = not followed, False
@@ -159,7 +164,7 @@ def _test(pilot: Pilot, error: float, followed: bool) -> None:
         for j in range(learner.m):
             test.side[j] = -math.copysign(1.0, test.base[j])
             pilot.least[j] = pilot.greatest[j] = test.base[j]
-    if pilot.testing and followed and _has_passed_set_point(pilot):
+    if pilot.testing and followed and passed:
         _turn_back(pilot)
     if pilot.testing:
         step_test.climb(test, error, unheard, u)
@@ -174,8 +179,10 @@ def _test(pilot: Pilot, error: float, followed: bool) -> None:
 def _has_passed_set_point(pilot: Pilot) -> bool:
     learner, passed = pilot.learner, False
     for i in range(learner.n):
-        beyond = (learner.sample[i] - learner.reference[i]) * math.copysign(1.0, pilot.first_errors[i])
-        passed |= abs(pilot.first_errors[i]) > 1.0 and beyond > 0.5
+        error = learner.reference[i] - learner.sample[i]
+        if abs(error) > 0.5 + 4.0 * math.sqrt(learner.sensors.variance[i]):
+            passed |= error * pilot.last_side[i] < 0.0 and not learner.new_reference
+            pilot.last_side[i] = math.copysign(1.0, error)
     return passed
 
 
@@ -233,9 +240,13 @@ def _watch_for_stall(pilot: Pilot, error: float, followed: bool) -> None:
         pilot.proven, pilot.retests = 1, 0
     pinned = False
     for j in range(learner.m):
-        margin = 0.1 * pilot.test.stair[j]
+        margin = pilot.test.stair[j]
         pinned |= not law.low[j] + margin < pilot.unprobed[j] < law.high[j] - margin
-    if not (pinned and followed and error > _TOLERATED_ERROR) or error < pilot.least_error:
+    if learner.new_reference or not (pinned and followed and error > _TOLERATED_ERROR):
+        pilot.stalled = 0 if learner.new_reference else max(pilot.stalled - 2, 0)
+        pilot.least_error = pilot.least_error if pilot.stalled else 1e300
+        return
+    if error < pilot.least_error:
         pilot.stalled, pilot.least_error = 0, error
         return
     pilot.stalled += 1
@@ -245,5 +256,8 @@ def _watch_for_stall(pilot: Pilot, error: float, followed: bool) -> None:
             lag.doubt_everything(learner.fits[i])
         _begin_test(pilot, int(grip), int(2.0 * grip))
         pilot.test.stairs = 3.0
-        learner.waiting = pilot.testing = pilot.proven = 1
+        learner.waiting = pilot.testing = 1
+        # A plant may first move the wrong way, so the answer is not taken at once.
+        learner.deaf_until = learner.history.ticks + pilot.stalled
+        pilot.proven = pilot.retests >= 2
         pilot.stalled, pilot.retests = 0, pilot.retests + 1

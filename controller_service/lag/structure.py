@@ -133,6 +133,8 @@ def _plausibility(search: StructureSearch, fit: LagFit) -> float:
         odds -= fit.tunables.t6 * math.log(1.0 + fit.structure[DELAYS + j])
         if search.direction[fit.row, j] * fit.theta[lag.input_index(fit, j)] < 0.0:
             odds -= fit.tunables.restart_odds
+    odds += fit.tunables.t22 * fit.structure[COUPLED] * (fit.n > fit.m)
+    odds += fit.tunables.t23 * min(fit.structure[SMOOTHING], 5.0)
     return odds - fit.tunables.t12 * fit.structure[ORDER] - fit.tunables.t13 * fit.structure[TAPS]
 
 
@@ -154,7 +156,7 @@ def _overcharge(fit: LagFit) -> float:
 def _simplify(search: StructureSearch) -> None:
     structure = search.trial.structure
     structure[ORDER], structure[TAPS] = 1 + _draw(search, 2), 1 + _draw(search, 2)
-    structure[COUPLED], structure[SMOOTHING] = _draw(search, 2) * (search.trial.n > 1), _draw(search, 6)
+    structure[COUPLED], structure[SMOOTHING] = _draw(search, 2) * (search.trial.n > 1), _draw(search, 8)
     for place in range(DELAYS, len(structure)):
         structure[place] = _draw(search, 2) * _draw(search, int(structure[place]) + 3)
     bound_structure(search, structure)

@@ -21,7 +21,7 @@ class LagTunables(Workspace):
     widening: float = 1.5
     patience: float = 3.0
     t1: float = 0.3
-    t2: float = 0.0
+    t2: float = 0.5
     t3: float = 3.0
     t4: float = 0.1
     t5: float = 1.0
@@ -35,6 +35,14 @@ class LagTunables(Workspace):
     t14: float = 1.0
     t19: float = 0.3
     t20: float = 1.0
+    t27: float = 0.001
+    t28: float = 0.0
+    t25: float = 1.5
+    t26: float = 1.0
+    t21: float = 0.0
+    t22: float = 0.0
+    t23: float = 0.0
+    t24: float = 1.0
     t13: float = 2.0
     t15: float = 0.5
     t17: float = 1.0

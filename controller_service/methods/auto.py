@@ -208,7 +208,9 @@ def _record(method: AutoMethod) -> bool:
         lag.unread += unseen * (not continues)
         return continues
     lag.sample[n + loop.m] = 1.0
+    lag.new_reference = 0
     for i in range(n):
+        lag.new_reference |= abs(loop.x_ref[i] / scaling.x_unit[i] - lag.reference[i]) > 0.5
         lag.sample[i] = loop.x[i] / scaling.x_unit[i]
         lag.reference[i] = loop.x_ref[i] / scaling.x_unit[i]
         # A sensor's first reading is often its power-on value.
