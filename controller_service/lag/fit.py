@@ -26,7 +26,9 @@ ORDER, TAPS, SMOOTHING, COUPLED, RESTED, DELAYS = range(6)
 MAX_TERMS = 4
 MOVING, AT_REST, TAKEN_OVER = range(3)
 _FREEDOM = 5
-LOG_NORMALISER = math.lgamma((_FREEDOM + 1) / 2) - math.lgamma(_FREEDOM / 2) - 0.5 * math.log(_FREEDOM * math.pi)
+LOG_NORMALISER = (
+    math.lgamma((_FREEDOM + 1) / 2) - math.lgamma(_FREEDOM / 2) - 0.5 * math.log(_FREEDOM * math.pi)
+)
 _NOISE_MEMORY = 30.0
 _SETTLING = 4.0
 _FAR = 30.0
@@ -74,7 +76,10 @@ class LagFit(Workspace):
         self.structure[[ORDER, TAPS, RESTED]] = 1
         self.theta, self.z, self.gain = (mx.zeros(most) for _ in range(3))
         self.memory = mx.zeros(most, most).reshape(-1)
-        self.lags, self.rates = np.zeros((n + m + 1, MAX_TERMS)), np.zeros((n + m + 1, MAX_TERMS + 1))
+        self.lags, self.rates = (
+            np.zeros((n + m + 1, MAX_TERMS)),
+            np.zeros((n + m + 1, MAX_TERMS + 1)),
+        )
         self.centre, self.proof = np.zeros(n + m), np.zeros(m)
 
 

@@ -90,7 +90,11 @@ def design(law: LagLaw, rung: int, error: float) -> bool:
 
 @kernel
 def _caution(law: LagLaw) -> float:
-    return min(law.tunables.t25 ** max(law.swings / law.model.n - 1, 0), 6.0) if law.model.n <= law.model.m else 1.0
+    return (
+        min(law.tunables.t25 ** max(law.swings / law.model.n - 1, 0), 6.0)
+        if law.model.n <= law.model.m
+        else 1.0
+    )
 
 
 @kernel
@@ -136,7 +140,9 @@ def _design_observer(law: LagLaw) -> None:
     for i in range(law.model.n):
         law.variances[i] = law.noise[i] + tunables.accuracy**2
     for _ in range(_OBSERVER_TRIES):
-        observing.design(law.observer, law.lq, law.variances, speed, tunables.t21, tunables.t27, tunables.t28)
+        observing.design(
+            law.observer, law.lq, law.variances, speed, tunables.t21, tunables.t27, tunables.t28
+        )
         excess = _input_noise(law) / tunables.input_noise
         if excess < 1.0:
             break

@@ -68,7 +68,19 @@ class LagLearner(Workspace):
     scout: Scout
     KEPT = (
         *("sample", "history", "sensors", "fits", "search", "law", "rung", "has_law", "waiting"),
-        *("waited", "credit", "row", "stale", "quiet", "surprised", "unread", "moved", "excuse", "deaf_until", "retest"),
+        *(
+            "waited",
+            "credit",
+            "row",
+            "stale",
+            "quiet",
+            "surprised",
+            "unread",
+            "moved",
+            "excuse",
+            "deaf_until",
+            "retest",
+        ),
         *("trouble", "scout"),
     )
 
@@ -97,7 +109,10 @@ class LagLearner(Workspace):
         """Whether loaded values keep the kernels, which check no bounds, within their arrays."""
         law, model, most = self.law, self.law.model, self.search.most_delay
         order, count = len(model.A), self.history.ticks
-        low, high = [1, 1, 0, 0, 0] + [0] * self.m, [order, MAX_TERMS, 2 * RUNGS, 1, 2] + [most] * self.m
+        low, high = (
+            [1, 1, 0, 0, 0] + [0] * self.m,
+            [order, MAX_TERMS, 2 * RUNGS, 1, 2] + [most] * self.m,
+        )
         ranges = [
             *((low, fit.structure, high) for fit in self.fits),
             *((0, fit.next, count) for fit in self.fits),
@@ -151,9 +166,14 @@ def learn(learner: LagLearner) -> bool:
         if fit.next <= past.oldest(history, learner.rung):
             # It has been out of charge, and asleep.
             refit(learner.search, fit, learner.rung, 0, fit)
-        fit.floor = learner.tunables.t15 * block_variance(learner.sensors, i, 1 << learner.rung) + learner.tunables.accuracy**2
+        fit.floor = (
+            learner.tunables.t15 * block_variance(learner.sensors, i, 1 << learner.rung)
+            + learner.tunables.accuracy**2
+        )
         lag.catch_up(fit, history, learner.rung, fit.scores, -math.inf)
-        excited |= (latest[i] - learner.reference[i]) ** 2 > learner.tunables.t8**2 * (block_noise(learner, i) + 0.0002)
+        excited |= (latest[i] - learner.reference[i]) ** 2 > learner.tunables.t8**2 * (
+            block_noise(learner, i) + 0.0002
+        )
         if abs(fit.error) > abs(learner.fits[worst].error):
             worst = i
         learner.surprised |= fit.unrest > fit.floor
@@ -212,7 +232,9 @@ def search(learner: LagLearner) -> int:
     while spent < min(_UNIT_BLOCKS, learner.credit):
         learner.row = (learner.row + 1) % learner.n
         challenge(learner.search, learner.fits[learner.row], learner.rung)
-        spent += (trial.next - trial.start + _SET_UP_BLOCKS) * (1 + len(lag.covariance(trial)) // 12) ** 2
+        spent += (trial.next - trial.start + _SET_UP_BLOCKS) * (
+            1 + len(lag.covariance(trial)) // 12
+        ) ** 2
         tried += 1
     learner.credit -= spent
     if learner.scout.left and (tried == 0 or learner.rung == 0):
@@ -275,7 +297,15 @@ def _send_scout(learner: LagLearner, row: int, troubled: bool) -> None:
     elif learner.trouble > _TROUBLED_BLOCKS and rung < RUNGS - 1:
         learner.trouble = 0
         scouting.look_up(scout, row, rung)
-    elif rung > 1 and (learner.waiting and learner.excuse == 0 or (troubled and learner.trouble > 1 and (longest_delay(learner) > 3.0 or not has_answered(learner)))):
+    elif rung > 1 and (
+        learner.waiting
+        and learner.excuse == 0
+        or (
+            troubled
+            and learner.trouble > 1
+            and (longest_delay(learner) > 3.0 or not has_answered(learner))
+        )
+    ):
         scouting.look_down(scout, row, rung)
 
 
@@ -359,7 +389,9 @@ def _suit_stride_to_model(learner: LagLearner) -> None:
         fit, trial = learner.fits[i], learner.search.trial
         refit_at(learner.search, trial, fit, learner.rung, rung)
         # The finer rungs soon forget what the fit was learned from.
-        if trial.start << rung > (fit.start + 2) << learner.rung and not lag.is_as_certain(trial, fit):
+        if trial.start << rung > (fit.start + 2) << learner.rung and not lag.is_as_certain(
+            trial, fit
+        ):
             return
     _change_rung(learner, rung)
 

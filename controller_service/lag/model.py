@@ -48,7 +48,10 @@ class LagModel(Workspace):
 def set_row(model: LagModel, fit: LagFit, theta: Array) -> None:
     """Expand the powers of σ = Δ/ω in the fit's equation, with `theta` for its coefficients."""
     i, order, omega = fit.row, int(fit.structure[ORDER]), lag.bandwidth(fit)
-    model.order, model.taps = max(model.order, order), min(max(model.taps, int(fit.structure[TAPS]) + 1), len(model.B))
+    model.order, model.taps = (
+        max(model.order, order),
+        min(max(model.taps, int(fit.structure[TAPS]) + 1), len(model.B)),
+    )
     A, B, size = model.A, model.B, omega**order
     for age in range(len(A)):
         for j in range(model.n):

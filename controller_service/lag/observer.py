@@ -39,7 +39,15 @@ class Observer(Workspace):
 
 
 @kernel
-def design(observer: Observer, lq: Regulator, variances: Array, speed: float, share: float, own: float, white: float) -> None:
+def design(
+    observer: Observer,
+    lq: Regulator,
+    variances: Array,
+    speed: float,
+    share: float,
+    own: float,
+    white: float,
+) -> None:
     """Let each load wander so fast that the filter's bandwidth is `speed` / grip.
 
     For readings of variance v, that takes a variance per block of v ω² |1 − Σ Aₖe⁻ⁱᵏω|².
@@ -51,7 +59,9 @@ def design(observer: Observer, lq: Regulator, variances: Array, speed: float, sh
         lq.A[i, i] = lq.A[i, n + i] = lq.B[n + i, i] = 1.0
         for place in range(n * model.order):
             lq.A[n + place, n + i] = model.A[place // n, i, place % n]
-        omega = speed / (model.grip[i] + share * (min(model.dead[i], model.grip[i]) - model.grip[i]))
+        omega = speed / (
+            model.grip[i] + share * (min(model.dead[i], model.grip[i]) - model.grip[i])
+        )
         lq.R[i, i] = variances[i]
         lq.Q[i, i] = variances[i] * omega**2 * _stiffness(model, i, omega)
         lq.Q[n + i, n + i] = white * lq.Q[i, i] / omega**2
@@ -132,7 +142,12 @@ def observe(observer: Observer) -> None:
 
 @kernel
 def _catch_up(observer: Observer) -> None:
-    history, model, estimate, n = observer.history, observer.model, observer.estimate, observer.model.n
+    history, model, estimate, n = (
+        observer.history,
+        observer.model,
+        observer.estimate,
+        observer.model.n,
+    )
     while observer.next < completed(history, model.rung):
         sample = block(history, model.rung, observer.next)
         _predict(observer, sample)

@@ -97,7 +97,9 @@ def note_block(pilot: Pilot) -> None:
     if not learner.has_law:
         return
     rung, grip = learner.law.model.rung, learning.longest_grip(learner)
-    answered = block(learner.history, rung, completed(learner.history, rung) - 1 - int(tunables.t26 * grip))
+    answered = block(
+        learner.history, rung, completed(learner.history, rung) - 1 - int(tunables.t26 * grip)
+    )
     for j in range(learner.m):
         pilot.least[j] = min(pilot.least[j], answered[learner.n + j])
         pilot.greatest[j] = max(pilot.greatest[j], answered[learner.n + j])
@@ -145,7 +147,9 @@ def _test(pilot: Pilot, error: float, followed: bool, passed: bool) -> None:
     applied = learner.sample[learner.n :]
     unheard, driven = not followed, False
     for j in range(learner.m):
-        unheard &= applied[j] == test.base[j] and abs(u[j] - applied[j]) < 0.52 * (test.high[j] - test.low[j])
+        unheard &= applied[j] == test.base[j] and abs(u[j] - applied[j]) < 0.52 * (
+            test.high[j] - test.low[j]
+        )
         away = abs(applied[j] - u[j]) > abs(pilot.applied[j] - u[j])
         driven |= not followed and away and u[j] == pilot.sent[j]
         pilot.sent[j] = u[j]
@@ -155,7 +159,12 @@ def _test(pilot: Pilot, error: float, followed: bool, passed: bool) -> None:
         idle = not pilot.testing and learner.history.ticks > 0 and followed
         pilot.testing = error > _TOLERATED_ERROR
         _begin_test(pilot, pilot.first_wait, step_test.LONGEST_WAIT)
-        test.drifted = idle and learning.error_size(learner, 0.0) < 0.7 and pilot.first_errors[0] * (learner.history.first[0] - learner.sample[0]) > 0.5 * pilot.first_errors[0] ** 2
+        test.drifted = (
+            idle
+            and learning.error_size(learner, 0.0) < 0.7
+            and pilot.first_errors[0] * (learner.history.first[0] - learner.sample[0])
+            > 0.5 * pilot.first_errors[0] ** 2
+        )
         if pilot.testing and not driven:
             learner.waited = 0
     if learner.retest:
@@ -168,7 +177,11 @@ def _test(pilot: Pilot, error: float, followed: bool, passed: bool) -> None:
         _turn_back(pilot)
     if pilot.testing:
         step_test.climb(test, error, unheard, u)
-        if learning.error_size(learner, 4.0) > test.first_error + 0.05 and not learner.has_law and step_test.is_one_sided(test):
+        if (
+            learning.error_size(learner, 4.0) > test.first_error + 0.05
+            and not learner.has_law
+            and step_test.is_one_sided(test)
+        ):
             learning.doubt_rest(learner)
     else:
         for j in range(learner.m):
@@ -199,7 +212,9 @@ def _turn_back(pilot: Pilot) -> None:
 def _begin_test(pilot: Pilot, wait: int, longest: int) -> None:
     """The first step goes the way that the hint says, or else that most plants need."""
     learner = pilot.learner
-    step_test.begin(pilot.test, learner.sample[learner.n :], learning.error_size(learner, 0.0), wait, longest)
+    step_test.begin(
+        pilot.test, learner.sample[learner.n :], learning.error_size(learner, 0.0), wait, longest
+    )
     for i in range(learner.n):
         pilot.first_errors[i] = learner.reference[i] - learner.sample[i]
     for j in range(learner.m):

@@ -135,7 +135,9 @@ def adopt(regulator: LagRegulator, lq: Regulator) -> None:
             for i in range(n):
                 for j in range(m):
                     for k in range(model.taps):
-                        G_u[int(model.delay[i, j]) + k - ahead - 1, j] += newest[i] * model.B[k, i, j]
+                        G_u[int(model.delay[i, j]) + k - ahead - 1, j] += (
+                            newest[i] * model.B[k, i, j]
+                        )
 
 
 @kernel

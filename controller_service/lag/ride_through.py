@@ -107,7 +107,9 @@ def _simulated_cost(law: RideThrough, detuning: float, noise: Array) -> float:
             for i in range(n):
                 last, before = _past(x, t - 1, i, 1.0), _past(x, t - 2, i, 1.0)
                 move += detuning * law.G_p[a, i] * last + root * law.G_d[a, i] * (last - before)
-                cost += regulator.R[a, a] * noise[i] * (root * law.G_d[a, i] * law.block_share[a]) ** 2
+                cost += (
+                    regulator.R[a, a] * noise[i] * (root * law.G_d[a, i] * law.block_share[a]) ** 2
+                )
             for j in range(m):
                 move += law.G_u[a, j] * _past(u, t - 1, j, 0.0)
             u[t, a] = _past(u, t - 1, a, 0.0) + law.block_share[a] * move

@@ -38,7 +38,22 @@ class StepTest(Workspace):
     pause: int
     free_at: int
     growth: float
-    KEPT = ("base", "side", "stairs", "turn", "wait", "left", "longest", "first_error", "growth", "ticks", "natural", "drifted", "pause", "free_at")
+    KEPT = (
+        "base",
+        "side",
+        "stairs",
+        "turn",
+        "wait",
+        "left",
+        "longest",
+        "first_error",
+        "growth",
+        "ticks",
+        "natural",
+        "drifted",
+        "pause",
+        "free_at",
+    )
 
     def __init__(self, low: Array, high: Array) -> None:
         self.low, self.high = low, high

@@ -156,7 +156,10 @@ def _overcharge(fit: LagFit) -> float:
 def _simplify(search: StructureSearch) -> None:
     structure = search.trial.structure
     structure[ORDER], structure[TAPS] = 1 + _draw(search, 2), 1 + _draw(search, 2)
-    structure[COUPLED], structure[SMOOTHING] = _draw(search, 2) * (search.trial.n > 1), _draw(search, 8)
+    structure[COUPLED], structure[SMOOTHING] = (
+        _draw(search, 2) * (search.trial.n > 1),
+        _draw(search, 8),
+    )
     for place in range(DELAYS, len(structure)):
         structure[place] = _draw(search, 2) * _draw(search, int(structure[place]) + 3)
     bound_structure(search, structure)

@@ -174,7 +174,9 @@ def _begin(method: AutoMethod) -> None:
     if continues:
         arbitration.note_tick(arbiter, state, True)
     changed_hands = arbitration.judge(arbiter, loop)
-    bound_inputs(method.reach, loop, scaling, error, not (arbiter.trial_ticks and arbiter.holds_back))
+    bound_inputs(
+        method.reach, loop, scaling, error, not (arbiter.trial_ticks and arbiter.holds_back)
+    )
     if changed_hands and arbiter.lag_in_charge:
         piloting.take_over(method.pilot, method.reach.least, method.reach.greatest)
     method.state_listened = listens or not arbiter.lag_in_charge
@@ -214,7 +216,9 @@ def _record(method: AutoMethod) -> bool:
         lag.sample[i] = loop.x[i] / scaling.x_unit[i]
         lag.reference[i] = loop.x_ref[i] / scaling.x_unit[i]
         # A sensor's first reading is often its power-on value.
-        continues &= lag.history.ticks > 0 or abs(lag.sample[i] - lag.history.first[i]) < _GLITCH_JUMP
+        continues &= (
+            lag.history.ticks > 0 or abs(lag.sample[i] - lag.history.first[i]) < _GLITCH_JUMP
+        )
     if continues:
         lag_learner.record(lag)
     else:

@@ -14,7 +14,13 @@ from controller_service.numerics.kernels import kernel
 @kernel
 def publish_model(law: LagLaw, loop: Loop, scaling: Scaling) -> None:
     """x′ = x + (E u + c − D x)/T has the model's steady state, and with T about its speed."""
-    model, D, E, x_unit, u_unit = law.model, law.target.D, law.target.E, scaling.x_unit, scaling.u_unit
+    model, D, E, x_unit, u_unit = (
+        law.model,
+        law.target.D,
+        law.target.E,
+        scaling.x_unit,
+        scaling.u_unit,
+    )
     for i in range(loop.n):
         fit, drag = law.fits[i], 1.0
         for k in range(model.order):
