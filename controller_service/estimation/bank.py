@@ -137,7 +137,7 @@ def _update_noise(bank: Bank, k: int) -> None:
     """A running mean of errorᵢ²/s, robust to outliers, and pooled over the states at first."""
     tunables, n, noise, error = bank.tunables, bank.n, bank.noise[k], bank.error[k]
     # An error that the model's own uncertainty explains says little about the noise.
-    worth = 1.0 / bank.spread[k]
+    worth = 1.0 / math.sqrt(bank.spread[k])
     samples = bank.noise_samples[k] = min(bank.noise_samples[k] + worth, tunables.memory)
     robust = (bank.tunables.memory + n) / (bank.tunables.memory * bank.spread[k] + bank.surprise[k])
     pooled, mean = tunables.noise_samples / samples, mx.dot(error, error) / n

@@ -28,7 +28,7 @@ def offer_changes(bank: Bank, prior: float) -> None:
     actuator a has reversed    p_c            0                      0            0
     A has changed              p_c            σ_c²                   0            0
     B has changed              p_c            0                      B²           0
-    the plant is another       p_u            σ_A²                   B² + σ_B²    0
+    the plant is another       p_u            σ_A²/n                 B² + σ_B²    0
     a load has come            p_u            0                      0            error²
     """
     tunables, best = bank.tunables, bank.best
@@ -43,7 +43,7 @@ def offer_changes(bank: Bank, prior: float) -> None:
     _offer(bank, change, _NO_ACTUATOR)
     _reopen(bank, 0.0, 1.0, 0.0, 0.0)
     _offer(bank, change, _NO_ACTUATOR)
-    _reopen(bank, tunables.A_std**2, 1.0, tunables.B_std**2, 0.0)
+    _reopen(bank, tunables.A_std**2 / bank.n, 1.0, tunables.B_std**2, 0.0)
     _offer(bank, upset, _NO_ACTUATOR)
     _reopen(bank, 0.0, 0.0, 0.0, mx.dot(bank.error[best], bank.error[best]) / bank.n)
     _offer(bank, upset, _NO_ACTUATOR)
@@ -62,17 +62,23 @@ def _reopen(bank: Bank, A: float, B_share: float, B: float, offset: float) -> No
 
 @kernel
 def _offer(bank: Bank, weight: float, reversed_actuator: int) -> None:
-    """Add a rival with `reopening` on its C, if it explains the sample better than its parent."""
+    """Add a rival with `reopening` on its C, if it explains the sample better than its parent.
+
+    A change may be larger than expected. If the sample needs f times the variance, it gets that,
+    at 1/√f of the probability.
+    """
     n, best, z = bank.n, bank.best, bank.z
-    row, spread, surprise = n + reversed_actuator, bank.spread[best], bank.surprise[best]
+    row, surprise, added = n + reversed_actuator, bank.surprise[best], 0.0
     for j in range(bank.d):
-        spread += bank.reopening[j] * z[j] ** 2
+        added += bank.reopening[j] * z[j] ** 2
+    factor = max((surprise / n - bank.spread[best]) / added, 1.0) if added > 0.0 else 1.0
     if reversed_actuator != _NO_ACTUATOR:
         surprise = 0.0
         for i in range(n):
             error = bank.error[best, i] + 2.0 * bank.theta[best, row, i] * z[row]
             surprise += error**2 / bank.noise[best, i]
-    likelihood = log_likelihood(bank, best, surprise, spread)
+    likelihood = log_likelihood(bank, best, surprise, bank.spread[best] + factor * added)
+    likelihood -= 0.5 * math.log(factor)
     k = branch(bank, weight + likelihood) if likelihood > bank.likelihood[best] else -1
     if k < 0:
         return
@@ -84,7 +90,7 @@ def _offer(bank: Bank, weight: float, reversed_actuator: int) -> None:
             C[row, j] *= -1.0
             C[j, row] *= -1.0
     for j in range(bank.d):
-        C[j, j] += bank.reopening[j]
+        C[j, j] += factor * bank.reopening[j]
     bank.changed_at[k] = bank.samples
     predict(bank, k)
 

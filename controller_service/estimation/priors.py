@@ -6,6 +6,8 @@ slow       x = 0, u = 0          σ_A/ρ    σ_B                σ_M/ρ
 at rest    the first reading     σ_A/ρ    σ_B                σ_M
 loaded     anywhere              σ_A/ρ    σ_B                σ_M
 strong     anywhere              σ_A      σ_B ρ              σ_A and σ_B
+
+σ_A is shared among the n entries of a row, since a plant is no faster for having more states.
 """
 
 import math
@@ -62,7 +64,7 @@ def start_bank(bank: Bank, model: Array, has_model: bool, zero: Array, scratch: 
 def _set_covariance(bank: Bank, k: int, noise: float, has_model: bool) -> None:
     """Give member k its noise variance, and its covariance about the point where it may rest."""
     tunables, kind, C, last = bank.tunables, k % _KINDS, bank.C[k], bank.d - 1
-    A_std, B_std, ratio = tunables.A_std, tunables.B_std, tunables.prior_ratio
+    A_std, B_std, ratio = tunables.A_std / math.sqrt(bank.n), tunables.B_std, tunables.prior_ratio
     if kind == _STRONG:
         B_std *= 1.0 if has_model else ratio
     elif has_model:

@@ -7,17 +7,17 @@ from controller_service.numerics.workspace import Workspace
 
 
 class StateTunables(Workspace):
-    # σ_A, per tick: the prior deviation of an entry of A − I. A plant that can be controlled at
-    # its sampling rate moves by less than its state in a tick. More starts fast plants better.
-    A_std: float = 0.7
-    # σ_B, scales per input per tick: the same for B and the offset. An actuator is sized to move
-    # the state by about a scale. More makes the first inputs smaller.
+    # σ_A, per tick: the prior length of a row of A − I. A plant that can be controlled at its
+    # sampling rate moves by no more than its state in a tick. More suits faster plants.
+    A_std: float = 1.0
+    # σ_B, scales per input per tick: the prior deviation of an entry of B, and of the offset. An
+    # actuator is sized to move the state by about a scale. More makes the first inputs smaller.
     B_std: float = 1.0
     # ρ, a factor: a slow plant's A − I is this much smaller, and a strong actuator's B this much
     # larger. One Gaussian cannot span both. More covers a wider range of plants, less closely.
     prior_ratio: float = 4.0
-    # σ_M, as σ_A and σ_B: how far off a starting model is. More unlearns a poor one sooner, and
-    # explores more around a good one.
+    # σ_M, as σ_B: how far off each entry of a starting model is. More unlearns a poor one sooner,
+    # and explores more around a good one.
     model_std: float = 0.04
     # σ_max and σ_min, scales: the largest and smallest first guesses at the noise's deviation.
     # Raising the first suits noisier plants. Raising the second overlooks small first moves.
@@ -29,7 +29,7 @@ class StateTunables(Workspace):
 
     # N₀, samples: what a guess at the noise is worth. More keeps it, and one level for all
     # states, for longer.
-    noise_samples: float = 1.0
+    noise_samples: float = 2.0
     # N, samples: the memory, so that drift is followed. It is also the errors' degrees of freedom
     # and the ticks of noise that the search plans for. More is steadier, and follows drift later.
     memory: float = 150.0
@@ -45,7 +45,7 @@ class StateTunables(Workspace):
 
     # β, standard deviations: the radius of the confidence set. Optimism is what first moves an
     # actuator of unknown effect. More explores more.
-    radius: float = 0.6
+    radius: float = 0.7
     # δ, a factor: the horizon is 1/(δ tr C_AA) ticks, over which the error in A adds up to the
     # size of the state. More plans less far ahead while A is uncertain.
     discounting: float = 1.0
@@ -54,4 +54,4 @@ class StateTunables(Workspace):
     caution: float = 0.05
     # η, inputs per scale of error: the size of a probe. Feedback alone cannot tell A from B. More
     # learns B sooner, and disturbs the plant more.
-    probe_size: float = 0.3
+    probe_size: float = 0.6

@@ -15,7 +15,7 @@ from controller_service.numerics.kernels import kernel
 from controller_service.numerics.randomness import Generator, uniform
 from controller_service.numerics.workspace import Matrix, Vector, Workspace
 from controller_service.planning.bounds import Bounds
-from controller_service.planning.plan import NEGLIGIBLE_EFFECT, Plan, error_price, input_covariance
+from controller_service.planning.plan import Plan, error_price, input_covariance
 
 # Passes of coordinate descent that settle the free inputs once some are at a bound.
 _BOX_SWEEPS = 12
@@ -119,18 +119,19 @@ def _draw_direction(action: Action, plan: Plan, generator: Generator) -> float:
 
 @kernel
 def _probe_size(plan: Plan, v: Vector, variance: float) -> float:
-    """s = η √n ‖e‖ · (the share of E‖Bv‖² that is variance) / √(1 + E‖Bv‖²), for the error e.
+    """s = η ‖e‖ · (the share of E‖Bv‖² that is variance) / √(1 + E‖Bv‖²), for the error e.
 
-    It fades as B is learned and at rest, and is smaller for an actuator that may be strong.
+    It fades as B is learned and at rest, and is smaller for an actuator that may be strong. An
+    actuator that seems dead goes on being probed, so its return is noticed.
     """
     n = plan.n
-    square = n * variance + NEGLIGIBLE_EFFECT**2
+    square = n * variance
     for i in range(n):
         effect = 0.0
         for a in range(plan.m):
             effect += plan.theta[n + a, i] * v[a]
         square += effect**2
-    size = plan.tunables.probe_size * math.sqrt(n * mx.dot(plan.error, plan.error) / (1.0 + square))
+    size = plan.tunables.probe_size * math.sqrt(mx.dot(plan.error, plan.error) / (1.0 + square))
     return size * n * variance / square
 
 

@@ -25,7 +25,12 @@ VARIANTS: dict[str, dict[str, Any]] = {
 
 _PAPER_RATIOS = {"switching": 3, "slow": 3, "frequent": 6}
 _WORST_EPISODE_RATIO = 100
-_FAULT_SYSTEMS = ("laplacian", "large_transient", "uav", "chained_integrator")
+_FAULT_SYSTEMS = (
+    *("laplacian", "large_transient", "uav", "chained_integrator"),
+    *("boeing747", "not_controllable", "batch_reactor"),
+    # Never tuned on.
+    *("afti16", "helicopter", "aircraft"),
+)
 _FAULT_SIZES = ("2x1", "4x2", "6x2", "8x3", "12x4")
 _FAULT_RATIO = 3
 # They have no target. Without them nothing would show what past samples are for.

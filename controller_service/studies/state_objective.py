@@ -29,7 +29,7 @@ _OUTLIER = 20
 
 @dataclass(frozen=True)
 class Plant:
-    """The first `start` ticks of the scenario are run on `start_seeds` seeds, and all on `seeds`."""
+    """The scenario's first `start` ticks are run on `start_seeds` seeds, and all on `seeds`."""
 
     scenario: str | Table
     start: int
@@ -60,21 +60,66 @@ def _rig(
     }
 
 
-# fmt: off
-_PENDULUM = _rig(80, [0.2, 1], (-2, 2), {}, A=[[1.0375, 0.05], [0.75, 1]], B=[0.0075, 0.15],
-                 x0=[0.1, 0], x0_std=0.02, noise=1e-5)
-_CART_POLE = _rig(120, [0.5, 0.1, 1, 1], (-3, 3), {}, B=[0.0066, -0.0153, 0.33, -0.758],
-                  A=[[1, -0.0023, 0.04, 0], [0, 1.023, 0, 0.039], [0, -0.11, 1, 0.005],
-                     [0, 1.14, 0.005, 0.944]], load=[0, 0, -0.0002, 0.0019], x0_std=0.006, noise=1e-5)
-_MOTOR = _rig(60, 50, (-1, 1), {0: 50}, A=0.92, B=303, load=-83, noise=0.01,
-              changes=[{"tick": 30, "A": 0.88}])
-_FAR_TANK = _rig(200, 2, (0, 10), {0: 310, 60: 330, 110: 305}, A=0.95, B=0.3, load=14.75, x0=295,
-                 noise=0.01, changes=[{"tick": 150, "load": 14.2}])
-_DRIFTING_TANK = _rig(300, 1, (-2, 2), {0: 3}, A=0.95, B=0.3, x0=3, noise=0.02,
-                      changes=[{"tick": 100, "load": 0.02}, {"tick": 299, "load": -0.1, "ramp": True}])
-_LOADED_MASS = _rig(200, 1, (-2, 2), {}, A=[[1, 0.5], [0, 1]], B=[0, 1.2], x0=[1, 0], noise=0.03,
-                    load=[0, 0.1], changes=[{"tick": 100, "load": [0, -0.2]}])
-# fmt: on
+_PENDULUM = _rig(
+    80,
+    [0.2, 1],
+    (-2, 2),
+    {},
+    A=[[1.0375, 0.05], [0.75, 1]],
+    B=[0.0075, 0.15],
+    x0=[0.1, 0],
+    x0_std=0.02,
+    noise=1e-5,
+)
+_CART_POLE = _rig(
+    120,
+    [0.5, 0.1, 1, 1],
+    (-3, 3),
+    {},
+    B=[0.0066, -0.0153, 0.33, -0.758],
+    A=[[1, -0.0023, 0.04, 0], [0, 1.023, 0, 0.039], [0, -0.11, 1, 0.005], [0, 1.14, 0.005, 0.944]],
+    load=[0, 0, -0.0002, 0.0019],
+    x0_std=0.006,
+    noise=1e-5,
+)
+_MOTOR = _rig(
+    60, 50, (-1, 1), {0: 50}, A=0.92, B=303, load=-83, noise=0.01, changes=[{"tick": 30, "A": 0.88}]
+)
+_FAR_TANK = _rig(
+    200,
+    2,
+    (0, 10),
+    {0: 310, 60: 330, 110: 305},
+    A=0.95,
+    B=0.3,
+    load=14.75,
+    x0=295,
+    noise=0.01,
+    changes=[{"tick": 150, "load": 14.2}],
+)
+_DRIFTING_TANK = _rig(
+    300,
+    1,
+    (-2, 2),
+    {0: 3},
+    A=0.95,
+    B=0.3,
+    x0=3,
+    noise=0.02,
+    changes=[{"tick": 100, "load": 0.02}, {"tick": 299, "load": -0.1, "ramp": True}],
+)
+_LOADED_MASS = _rig(
+    200,
+    1,
+    (-2, 2),
+    {},
+    A=[[1, 0.5], [0, 1]],
+    B=[0, 1.2],
+    x0=[1, 0],
+    noise=0.03,
+    load=[0, 0.1],
+    changes=[{"tick": 100, "load": [0, -0.2]}],
+)
 
 PLANTS = {
     "switching": Plant("switching", 12, 1600, 192, weight=6),
