@@ -27,6 +27,7 @@ def offer_changes(bank: Bank, prior: float) -> None:
     event                      probability    variance added to A    to B         to the offset
     actuator a has reversed    p_c            0                      0            0
     A has changed              p_c            σ_c²                   0            0
+    both at once               p_u            σ_c²                   0            0
     B has changed              p_c            0                      B²           0
     the plant is another       p_u            σ_A²/n                 B² + σ_B²    0
     a load has come            p_u            0                      0            error²
@@ -41,6 +42,8 @@ def offer_changes(bank: Bank, prior: float) -> None:
         _offer(bank, change, a)
     _reopen(bank, tunables.change_std**2, 0.0, 0.0, 0.0)
     _offer(bank, change, _NO_ACTUATOR)
+    for a in range(bank.m):
+        _offer(bank, upset, a)
     _reopen(bank, 0.0, 1.0, 0.0, 0.0)
     _offer(bank, change, _NO_ACTUATOR)
     _reopen(bank, tunables.A_std**2 / bank.n, 1.0, tunables.B_std**2, 0.0)
