@@ -113,8 +113,6 @@ def offer_noise(bank: Bank, prior: float) -> None:
     if k >= 0:
         for i in range(bank.n):
             bank.noise[k, i] *= factor
-        # New noise does not make old knowledge worse, while less noise was probably always so.
-        mx.scale(bank.C[k], min(1.0, 1.0 / factor), bank.C[k])
         bank.noise_samples[k] = tunables.noise_samples
         settle_noise(bank, k)
         predict(bank, k)

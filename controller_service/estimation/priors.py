@@ -74,8 +74,9 @@ def _set_covariance(bank: Bank, k: int, noise: float, has_model: bool) -> None:
     mx.clear(C)
     for j in range(last):
         C[j, j] = (A_std if j < bank.n else B_std) ** 2 / noise
-    # No real plant rests exactly anywhere: its offset is known as from a full memory of samples.
-    C[last, last] = 1.0 / tunables.memory if kind < _LOADED else tunables.B_std**2 / noise
+    # No real plant rests exactly anywhere, so even that is known only as from a good model.
+    offset_std = tunables.model_std / ratio if kind < _LOADED else tunables.B_std
+    C[last, last] = offset_std**2 / noise
     for i in range(bank.n):
         bank.noise[k, i] = noise
     bank.noise_samples[k] = tunables.noise_samples

@@ -2,10 +2,10 @@
 
     (u − u*)ᵀH(u − u*) + τ (z − z_rest)ᵀC(z − z_rest) + h max(0, s − |ν|)².
 
-u* and H come from the optimistic regulator. The second term is the cost of the model's error, which
-keeps u small where its effect is unknown. The third is the probe: along a direction v in which B is
-uncertain, ν is u's distance from the input that would teach least, s the distance wanted, and h the
-curvature of the first two terms.
+u* and H come from the optimistic regulator, with its gain capped while A is uncertain. The second
+term is the cost of the model's error, which keeps u small where its effect is unknown. The third is
+the probe: along a direction v in which B is uncertain, ν is u's distance from the input that would
+teach least, s the distance wanted, and h the curvature of the first two terms.
 """
 
 import math
@@ -48,6 +48,7 @@ def choose(action: Action, plan: Plan, bounds: Bounds) -> None:
     mx.apply(u, lq.K, plan.error)
     for a in range(m):
         u[a] += plan.rest.push[a]
+    _cap_gain(action, plan)
     mx.clear(action.solution)
     for a in range(m):
         pull = mx.dot(lq.H[a], u)
@@ -69,6 +70,21 @@ def choose(action: Action, plan: Plan, bounds: Bounds) -> None:
         for a in range(m):
             step = (action.pull[a] - mx.dot(curvature[a], u)) / curvature[a, a]
             u[a] = _bounded(bounds, a, u[a] + step)
+
+
+@kernel
+def _cap_gain(action: Action, plan: Plan) -> None:
+    """Hold u* to what the present error would cost if left for the whole horizon, 1/(1 − γ).
+
+    An uncertain model often asks for a huge gain, to reach a mode that is not there.
+    """
+    u, away, lq = action.u, action.trial, plan.lq
+    for a in range(plan.m):
+        away[a] = u[a] - plan.z_rest[plan.n + a]
+    error_cost = mx.quadratic(lq.Q, plan.error) + plan.noise
+    excess = (1.0 - plan.discount) * mx.quadratic(lq.R, away) / error_cost
+    for a in range(plan.m if excess > 1.0 else 0):
+        u[a] -= away[a] * (1.0 - 1.0 / math.sqrt(excess))
 
 
 @kernel
