@@ -74,8 +74,8 @@ def _set_covariance(bank: Bank, k: int, noise: float, has_model: bool) -> None:
     mx.clear(C)
     for j in range(last):
         C[j, j] = (A_std if j < bank.n else B_std) ** 2 / noise
-    # No real plant rests exactly anywhere, so even that is known only as from a good model.
-    offset_std = tunables.model_std / ratio if kind < _LOADED else tunables.B_std
+    # No real plant rests exactly anywhere, but one at rest drifts by little more than noise.
+    offset_std = ratio * tunables.quiet_noise if kind < _LOADED else tunables.B_std
     C[last, last] = offset_std**2 / noise
     for i in range(bank.n):
         bank.noise[k, i] = noise

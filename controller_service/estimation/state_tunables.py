@@ -21,8 +21,9 @@ class StateTunables(Workspace):
     model_std: float = 0.04
     # σ_max and σ_min, scales: the largest and smallest first guesses at the noise's deviation.
     # Raising the first suits noisier plants. Raising the second overlooks small first moves.
+    # A plant at rest is also allowed an offset of ρ σ_min.
     loud_noise: float = 0.6
-    quiet_noise: float = 0.003
+    quiet_noise: float = 0.001
     # p₀, odds: that the plant does not rest at x = 0 and u = 0. An offset is one more unknown,
     # which costs a tick. More finds an operating point sooner, and slows every other start.
     offset_odds: float = 0.01
@@ -45,7 +46,7 @@ class StateTunables(Workspace):
 
     # β, standard deviations: the radius of the confidence set. Optimism is what first moves an
     # actuator of unknown effect. More explores more.
-    radius: float = 0.7
+    radius: float = 0.6
     # δ, a factor: the horizon is 1/(δ tr C_AA) ticks, over which the error in A adds up to the
     # size of the state. More plans less far ahead while A is uncertain.
     discounting: float = 1.0

@@ -143,7 +143,7 @@ PLANTS = {
     "random-12x4": Plant(_damaged("random-12x4", 4), 36, 96, 16),
     "long rest": Plant({"base": "chained_integrator", "ticks": 1000}, 20, 16, 16, weight=3),
     "pendulum": Plant(_PENDULUM, 30, 64, 16),
-    "cart-pole": Plant(_CART_POLE, 40, 128, 16, weight=0.5),
+    "cart-pole": Plant(_CART_POLE, 50, 128, 16, weight=0.5),
     "motor": Plant(_MOTOR, 20, 32, 16, weight=0.5),
     "far tank": Plant(_FAR_TANK, 50, 32, 16),
     "drifting tank": Plant(_DRIFTING_TANK, 20, 64, 16),

@@ -1,0 +1,54 @@
+import numpy as np
+import pytest
+from scipy import integrate
+
+from controller_service import Controller
+from controller_service.estimation.state_tunables import StateTunables
+from tests.support.loops import DOUBLE_INTEGRATOR, TANK, run
+
+
+@pytest.mark.parametrize("ticks", [2, 300])
+def test_the_predictive_density_integrates_to_one(ticks):
+    controller = Controller(n=1, m=1)
+    X, _, _ = run(controller, TANK, [1], ticks, noise=0.1)
+    snapshot, readings = controller.snapshot(), X[-1] + np.sinh(np.linspace(-7, 7, 401)) / 100
+    densities = []
+    for x in readings:
+        controller.restore(snapshot)
+        controller.step([x])
+        densities.append(np.exp(controller._method.state.log_density))
+    assert integrate.trapezoid(densities, readings) == pytest.approx(1, abs=0.01)
+
+
+def test_a_seeded_estimate_controls_at_once_and_goes_on_learning():
+    (A, B), controller = DOUBLE_INTEGRATOR, Controller(n=2, m=1)
+    theta = np.column_stack([A - np.eye(2), B, np.zeros(2)]).T
+    controller._method.state.seed(theta, 0.01 * np.eye(4), np.full(2, 0.05**2), np.zeros(2))
+    X, _, _ = run(controller, (A, B), [1, 0], 50, noise=0.05)
+    assert np.abs(X[8:]).max() < 0.4
+    run(controller, (A, -B), X[-1], 50, noise=0.05, seed=1)
+    assert controller.changes == 1
+
+
+@pytest.mark.parametrize("ticks", [2_000, pytest.param(50_000, marks=pytest.mark.soak)])
+def test_moving_the_set_point_of_a_constant_plant_is_no_change(ticks):
+    controller, x = Controller(n=2, m=1), [0, 0]
+    for seed, position in enumerate([0, 3, -2, 1, 5] * 2):
+        X, _, _ = run(
+            controller, DOUBLE_INTEGRATOR, x, ticks, x_ref=[position, 0], noise=0.1, seed=seed
+        )
+        x = X[-1]
+        assert np.abs(X[30:] - [position, 0]).max() < 1.5
+    assert controller.changes <= 10 * ticks // 100_000
+
+
+@pytest.mark.parametrize("seed", range(5))
+def test_an_actuator_that_was_dead_is_used_once_it_returns(seed):
+    (A, B), controller = TANK, Controller(n=1, m=1, u_min=-2, u_max=2, seed=seed)
+    X, _, _ = run(controller, (A, 0 * B), [0], 2000, x_ref=[1], noise=0.01, seed=seed)
+    X, _, _ = run(controller, (A, B), X[-1], 100, x_ref=[1], noise=0.01)
+    assert X[50:] == pytest.approx(1, abs=0.1)
+
+
+def test_the_tunables_stay_few():
+    assert len(StateTunables._defaults) <= 16
