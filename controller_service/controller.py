@@ -24,8 +24,8 @@ from controller_service.frame import (
 from controller_service.methods import loop as io
 from controller_service.methods import registry
 from controller_service.methods.auto import AutoMethod
-from controller_service.response import Response, describe
 from controller_service.modes import next_mode, warning_of
+from controller_service.response import Response, describe
 from controller_service.signals import SignalWriter
 from protocol.arrays import Array
 from protocol.law import Law

@@ -9,6 +9,8 @@ from protocol.arrays import Array
 
 # Strides go up to 2^(RUNGS − 1) ticks. Each keeps BLOCKS blocks, a power of two.
 RUNGS, BLOCKS = 10, 256
+# Where a sample's two flags lie.
+READ, STIRRED = -2, -1
 
 
 class History(Workspace):

@@ -20,7 +20,10 @@ from controller_service.numerics.workspace import Matrix, Vector, Workspace
 from controller_service.planning.riccati import Regulator
 from protocol.arrays import Array
 
-_OBSERVER_TRIES = 6
+# Each try slows the observer by a factor between these.
+_OBSERVER_TRIES, _MOST_SLOWING, _LEAST_SLOWING = 6, 0.5, 0.9
+# For each swing after the first, and in all.
+_CAUTION, _MOST_CAUTION = 1.5, 6.0
 
 
 class LagLaw(Workspace):
@@ -37,6 +40,7 @@ class LagLaw(Workspace):
     # The optimistic model has each gain (n, m) moved outwards or inwards, by these signs.
     tilt: Matrix
     next_flip: int
+    # How often a reading has crossed its set-point since the loop last rested.
     swings: int
     # Per state, the noise of a block's mean; per input, its rate limit a tick and its range.
     noise: Vector
@@ -70,15 +74,12 @@ def design(law: LagLaw, rung: int, error: float) -> bool:
     """Renew the law from the fits, for an error of this size. False if that failed."""
     model, regulator, tunables = law.model, law.regulator, law.tunables
     model.rung, model.order, model.taps = rung, 1, 1
-    doubt = 1.0
     for i in range(model.n):
         _set_tilted_row(law, i)
-        for j in range(model.m):
-            doubt = min(doubt, 1.0 / lag.certainty(law.fits[i], j))
-    measure_grip(model, tunables.t10)
+    measure_grip(model)
     for j in range(model.m):
         law.slowness[j] = 0.5 * max(error, 1.0) / (law.rate_limit[j] * (1 << rung))
-    regulating.weigh_moves(regulator, tunables.move_weight * _caution(law), law.slowness)
+    regulating.weigh_moves(regulator, tunables.move_share * _caution(law), law.slowness)
     if not _search_optimistically(law) < math.inf:
         return False
     regulating.adopt(regulator, law.lq)
@@ -90,10 +91,13 @@ def design(law: LagLaw, rung: int, error: float) -> bool:
 
 @kernel
 def _caution(law: LagLaw) -> float:
+    """How many times slower to act. A loop that keeps swinging has more gain than its model.
+
+    With more states than inputs, some swing on purpose to move the others.
+    """
+    n = law.model.n
     return (
-        min(law.tunables.t25 ** max(law.swings / law.model.n - 1, 0), 6.0)
-        if law.model.n <= law.model.m
-        else 1.0
+        min(_CAUTION ** max(law.swings / n - 1.0, 0.0), _MOST_CAUTION) if n <= law.model.m else 1.0
     )
 
 
@@ -136,17 +140,15 @@ def _set_tilted_row(law: LagLaw, i: int) -> None:
 @kernel
 def _design_observer(law: LagLaw) -> None:
     """As fast as the dead time allows, and slower if noise would shake the actuator."""
-    tunables, speed = law.tunables, law.tunables.observer_speed / _caution(law) ** law.tunables.t2
+    tunables, speed = law.tunables, law.tunables.observer_speed / math.sqrt(_caution(law))
     for i in range(law.model.n):
         law.variances[i] = law.noise[i] + tunables.accuracy**2
     for _ in range(_OBSERVER_TRIES):
-        observing.design(
-            law.observer, law.lq, law.variances, speed, tunables.t21, tunables.t27, tunables.t28
-        )
+        observing.design(law.observer, law.lq, law.variances, speed)
         excess = _input_noise(law) / tunables.input_noise
         if excess < 1.0:
             break
-        speed *= max(0.5, min(0.9, excess**-0.5))
+        speed *= max(_MOST_SLOWING, min(_LEAST_SLOWING, excess**-0.5))
 
 
 @kernel

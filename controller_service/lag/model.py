@@ -5,11 +5,13 @@ import math
 import numpy as np
 
 from controller_service.lag import fit as lag
-from controller_service.lag.fit import DELAYS, MAX_TERMS, ORDER, TAPS, LagFit
+from controller_service.lag.fit import LagFit
+from controller_service.lag.structure import DELAYS, MAX_TERMS, ORDER, TAPS
 from controller_service.numerics.kernels import kernel
 from controller_service.numerics.workspace import Matrix, Stack, Vector, Workspace
 from protocol.arrays import Array
 
+# How far a step response is followed.
 STEP_BLOCKS = 96
 
 
@@ -28,19 +30,18 @@ class LagModel(Workspace):
     B: Stack
     delay: Matrix
     c: Vector
-    # The response (blocks, n) to a unit step of one input, and its size over all the inputs.
+    # For each input, the response (blocks, n) to its unit step.
     step: Stack
-    # Per state, the blocks after which the inputs have taken hold of it.
+    # Per state, in blocks: its grip, and how much of that is dead time.
     grip: Vector
     dead: Vector
-    column: Matrix
     KEPT = ("rung", "order", "taps", "A", "B", "delay", "c", "step", "grip")
 
     def __init__(self, n: int, m: int, order: int) -> None:
         self.n, self.m = n, m
         self.A, self.B = np.zeros((order, n, n)), np.zeros((MAX_TERMS, n, m))
         self.delay, self.c, self.grip = np.zeros((n, m)), np.zeros(n), np.ones(n)
-        self.dead, self.column = np.zeros(n), np.zeros((m, n))
+        self.dead = np.ones(n)
         self.step = np.zeros((m, STEP_BLOCKS, n))
 
 
@@ -93,8 +94,8 @@ def difference_weight(power: int, age: int) -> float:
 
 
 @kernel
-def measure_grip(model: LagModel, least: float) -> None:
-    """Fill `step`, and `grip`: when the lasting response reaches one scale, or half its size."""
+def measure_grip(model: LagModel) -> None:
+    """Fill `step`, `dead` and `grip`: when the lasting response reaches 1, or half its size."""
     for j in range(model.m):
         _simulate_step(model, j)
     for i in range(model.n):
@@ -103,7 +104,7 @@ def measure_grip(model: LagModel, least: float) -> None:
             step, mean = model.step[j], 0.0
             for t in range(STEP_BLOCKS):
                 mean += step[t, i] / STEP_BLOCKS
-            level, t = min(least, 0.5 * abs(mean)), 0
+            level, t = min(1.0, 0.5 * abs(mean)), 0
             while t < STEP_BLOCKS - 1 and not step[t, i] * math.copysign(1.0, mean) >= level:
                 t += 1
             # Each input counts by how fast it moves the state.

@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from controller_service.lag.history import History, block, block_so_far, completed, oldest
+from controller_service.lag.history import READ, History, block, block_so_far, completed, oldest
 from controller_service.lag.model import LagModel, difference_weight
 from controller_service.numerics import matrices as mx
 from controller_service.numerics.kernels import kernel
@@ -15,10 +15,13 @@ from protocol.arrays import Array
 _DOUBLINGS, _TOLERANCE = 12, 1e-4
 # A new filter is run over this many blocks, by which time it has forgotten how it began.
 _REPLAYED_BLOCKS = 100
+# With more states than inputs, this share of a load's variance is the state's own.
+_OWN_LOAD = 1e-3
+_TINY = 1e-30
 
 
 class Observer(Workspace):
-    """An estimate is [c, x(t − 1) … x(t − order)], and row i of L its gain on x̃ᵢ, for t = `next`."""
+    """An estimate is [c, x(t − 1) … x(t − order)] for t = `next`. Row i of L is its gain on xᵢ."""
 
     model: LagModel
     history: History
@@ -29,26 +32,21 @@ class Observer(Workspace):
     present: Vector
     predicted: Vector
     partial: Vector
+    column: Matrix
     KEPT = ("L", "estimate", "next")
 
     def __init__(self, model: LagModel, history: History) -> None:
         n, size = model.n, model.n * (len(model.A) + 1)
         self.model, self.history, self.L = model, history, np.zeros((n, size))
+        self.column = np.zeros((model.m, n))
         self.estimate, self.present = np.zeros((2, size))
         self.predicted, self.partial = np.zeros(n), np.zeros(n + model.m)
 
 
 @kernel
-def design(
-    observer: Observer,
-    lq: Regulator,
-    variances: Array,
-    speed: float,
-    share: float,
-    own: float,
-    white: float,
-) -> None:
-    """Let each load wander so fast that the filter's bandwidth is `speed` / grip.
+def design(observer: Observer, lq: Regulator, variances: Array, speed: float) -> None:
+    """Let each load wander so fast that the filter's bandwidth is ω = `speed` over the mean of
+    grip and dead time.
 
     For readings of variance v, that takes a variance per block of v ω² |1 − Σ Aₖe⁻ⁱᵏω|².
     """
@@ -59,14 +57,11 @@ def design(
         lq.A[i, i] = lq.A[i, n + i] = lq.B[n + i, i] = 1.0
         for place in range(n * model.order):
             lq.A[n + place, n + i] = model.A[place // n, i, place % n]
-        omega = speed / (
-            model.grip[i] + share * (min(model.dead[i], model.grip[i]) - model.grip[i])
-        )
+        omega = 2.0 * speed / (model.grip[i] + min(model.dead[i], model.grip[i]))
         lq.R[i, i] = variances[i]
         lq.Q[i, i] = variances[i] * omega**2 * _stiffness(model, i, omega)
-        lq.Q[n + i, n + i] = white * lq.Q[i, i] / omega**2
     if n > model.m:
-        _enter_with_inputs(model, lq.Q, own)
+        _enter_with_inputs(model, lq.Q, observer.column)
     for place in range(2 * n, size):
         lq.A[place - n, place] = 1.0
     solve_steady(lq, _DOUBLINGS, _TOLERANCE)
@@ -78,10 +73,10 @@ def design(
 
 
 @kernel
-def _enter_with_inputs(model: LagModel, Q: Array, own: float) -> None:
+def _enter_with_inputs(model: LagModel, Q: Array, column: Array) -> None:
     """With more states than inputs, independent loads would make the steady state jump about.
     Most of the load is then taken to act as the inputs do."""
-    n, m, column = model.n, model.m, model.column
+    n, m = model.n, model.m
     for j in range(m):
         hold = 0.0
         for i in range(n):
@@ -90,9 +85,9 @@ def _enter_with_inputs(model: LagModel, Q: Array, own: float) -> None:
                 column[j, i] += model.B[k, i, j]
             hold += column[j, i] ** 2 / Q[i, i]
         for i in range(n):
-            column[j, i] /= math.sqrt(hold + 1e-30)
+            column[j, i] /= math.sqrt(hold + _TINY)
     for i in range(n):
-        Q[i, i] *= own
+        Q[i, i] *= _OWN_LOAD
         for other in range(n):
             for j in range(m):
                 Q[i, other] += column[j, i] * column[j, other]
@@ -155,7 +150,7 @@ def _catch_up(observer: Observer) -> None:
             estimate[place] = estimate[place - n]
         for i in range(n):
             estimate[n + i] = observer.predicted[i]
-        if sample[n + model.m] > 0.0:
+        if sample[READ] > 0.0:
             for i in range(n):
                 _correct(observer, estimate, i, sample[i] - observer.predicted[i])
         observer.next += 1

@@ -21,10 +21,11 @@ from protocol.arrays import Array
 _DOUBLINGS, _TOLERANCE = 12, 1e-3
 # S is at least this share of R, so that it has an inverse.
 _LEAST_MOVE_WEIGHT = 0.01
+_SWEEPS = 12
 
 
 class LagRegulator(Workspace):
-    """Gₓ is (m, order · n), and Gᵤ (m, ages, m) with `ages` in use. H (m, m) is the cost's curvature."""
+    """Gₓ is (m, order · n) and Gᵤ (m, ages, m). H (m, m) is the cost's curvature in u."""
 
     model: LagModel
     Q: Matrix
@@ -63,7 +64,7 @@ def weigh_moves(regulator: LagRegulator, share: float, slowness: Array) -> None:
 
 @kernel
 def solve(regulator: LagRegulator, lq: Regulator) -> float:
-    """Solve the model's Riccati equation in `lq`. Returns the cost of a unit error in each state."""
+    """Solve the model's Riccati equation in `lq`. Returns the cost of unit errors, summed."""
     _load(regulator, lq)
     solve_steady(lq, _DOUBLINGS, _TOLERANCE)
     n, cost = regulator.model.n, 0.0
@@ -151,9 +152,6 @@ def project(u: Array, H: Array, low: Array, high: Array, pull: Array) -> None:
     for _ in range(_SWEEPS if clipped and m > 1 else 0):
         for a in range(m):
             u[a] = _bounded(u[a] + (pull[a] - mx.dot(H[a], u)) / H[a, a], low[a], high[a])
-
-
-_SWEEPS = 12
 
 
 @kernel

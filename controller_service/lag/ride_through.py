@@ -30,6 +30,7 @@ class RideThrough(Workspace):
     on_error: Matrix
     on_slope: Matrix
     on_input: Matrix
+    # The stride of the model that they came from, or 0 if there are none.
     stride: int
     G_p: Matrix
     G_d: Matrix

@@ -4,18 +4,23 @@ A plant that answers late may have a long dead time, or a valve that has only no
 keeps surprising its model may have a dead time longer than its rung can hold.
 """
 
+import math
+
 from controller_service.lag import fit as lag
-from controller_service.lag.fit import DELAYS, LagFit
+from controller_service.lag import update
+from controller_service.lag.challenge import StructureSearch, challenge, refit
+from controller_service.lag.fit import LagFit
 from controller_service.lag.history import RUNGS
-from controller_service.lag.structure import StructureSearch, challenge, refit, simplest
+from controller_service.lag.structure import DELAYS, simplest
 from controller_service.numerics.kernels import kernel
 from controller_service.numerics.workspace import Workspace
 
 # Challengers for a look at a finer rung, and for one at a coarser.
 _QUICK_LOOK, _LONG_LOOK = 16, 96
-# On the rung this far down, every dead time is within the first few blocks of the present one.
-_RUNGS_DOWN = 3
-_RECENT_BLOCKS = 3
+# A look down covers this many of the present blocks, on the rung that holds them as dead time.
+SHORT_BLOCKS, RUNGS_DOWN = 3, 3
+# Looks up go this many rungs further each time, and start again after so many.
+_RUNGS_UP, _LOOKS = 2, 3
 _MUCH_SHORTER = 6.0
 
 
@@ -34,20 +39,20 @@ class Scout(Workspace):
 
 @kernel
 def look_down(scout: Scout, row: int, rung: int) -> None:
-    since = max(scout.search.history.ticks - (_RECENT_BLOCKS << rung), 0)
-    _set_out(scout, row, max(rung - _RUNGS_DOWN, 0), since, _QUICK_LOOK)
+    since = max(scout.search.history.ticks - (SHORT_BLOCKS << rung), 0)
+    _set_out(scout, row, max(rung - RUNGS_DOWN, 0), since, _QUICK_LOOK)
 
 
 @kernel
 def look_up(scout: Scout, row: int, rung: int) -> None:
-    """Each look goes one rung further than the last, and then starts again."""
-    _set_out(scout, row, min(rung + 2 + scout.looks % _RUNGS_DOWN * 2, RUNGS - 1), 0, _LONG_LOOK)
+    higher = rung + _RUNGS_UP * (1 + scout.looks % _LOOKS)
+    _set_out(scout, row, min(higher, RUNGS - 1), 0, _LONG_LOOK)
     scout.looks += 1
 
 
 @kernel
 def _set_out(scout: Scout, row: int, rung: int, tick: int, challengers: int) -> None:
-    simplest(scout.fit)
+    simplest(scout.fit.structure)
     scout.fit.row, scout.rung, scout.left = row, rung, challengers
     refit(scout.search, scout.fit, rung, tick >> rung, scout.fit)
 
@@ -55,7 +60,7 @@ def _set_out(scout: Scout, row: int, rung: int, tick: int, challengers: int) -> 
 @kernel
 def go_on(scout: Scout) -> bool:
     """Try one challenger. Returns whether that was the last."""
-    lag.catch_up(scout.fit, scout.search.history, scout.rung, scout.fit.scores, -1.0)
+    update.catch_up(scout.fit, scout.search.history, scout.rung, scout.fit.scores, -math.inf)
     challenge(scout.search, scout.fit, scout.rung)
     scout.left -= 1
     return scout.left == 0

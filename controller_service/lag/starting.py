@@ -3,9 +3,9 @@
 import numpy as np
 
 from controller_service.lag import fit as lag
-from controller_service.lag.fit import COUPLED, DELAYS, MOVING, ORDER, RESTED, SMOOTHING, TAPS
 from controller_service.lag.learner import LagLearner
 from controller_service.lag.model import LagModel, difference_weight
+from controller_service.lag.structure import BEFORE, COUPLED, DELAYS, MOVING, ORDER, SMOOTHING, TAPS
 from protocol.arrays import Array
 from protocol.settings import StartingModel
 
@@ -21,7 +21,7 @@ def start_from(learner: LagLearner, model: StartingModel) -> None:
     for i, fit in enumerate(learner.fits):
         order, taps, coupled = _length(A[:, i]), _length(B[:, i]), np.delete(A[:, i], i, 1).any()
         fit.structure[[ORDER, TAPS, SMOOTHING]] = order, taps, _FIRST_SMOOTHING
-        fit.structure[[COUPLED, RESTED]] = coupled, MOVING
+        fit.structure[[COUPLED, BEFORE]] = coupled, MOVING
         fit.structure[DELAYS:] = model.delay[i]
         omega = lag.bandwidth(fit)
         rows = A[:order, i].copy()

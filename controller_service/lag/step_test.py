@@ -1,117 +1,122 @@
-"""The input while the plant has not answered: a staircase that waits ever longer at each stair."""
+"""Asking a plant for an answer: when the staircase begins, which way, and when it begins again."""
 
 import math
 
 import numpy as np
 
+from controller_service.lag import learner as knows
+from controller_service.lag import staircase
+from controller_service.lag.learner import LagLearner
+from controller_service.lag.learning import LEAST_MOVE, doubt_rest
+from controller_service.lag.staircase import LONGEST_WAIT, Staircase
 from controller_service.numerics.kernels import kernel
 from controller_service.numerics.workspace import Vector, Workspace
 from protocol.arrays import Array
 
-# The wait doubles up to this many ticks. Half the range is then reached after 400 ticks and all of
-# it after 1,700, which outlasts the longest dead time that is catered for.
-LONGEST_WAIT = 128
-# While one input takes a stair, the others fall back to this share of it, to tell them apart.
-_ASIDE = 0.3
-# An error that has grown by this many scales, and then by twice as many, cuts the wait short.
-_FIRST_GROWTH = 0.5
+# An actuator that rounds its input has moved by this share of its range, even if it is a relay.
+_SURELY_HEARD = 0.52
+# Once the plant has shown that it answers sooner, the wait is this many times shorter.
+_SOONER = 4
+# A test after a belief has failed starts this many stairs high.
+_RETEST_STAIRS = 3.0
 
 
 class StepTest(Workspace):
-    """Scaled inputs (m,): the test began at `base`, and has gone `stairs` times `stair` to `side`."""
+    learner: LagLearner
+    stairs: Staircase
+    running: int
+    first_wait: int = 1
+    # The input sent on the tick before the last, and the one applied then.
+    sent: Vector
+    applied: Vector
+    # Whether someone else is moving the input.
+    overridden: int
+    KEPT = ("stairs", "running", "sent", "applied", "overridden")
 
-    stair: Vector
-    low: Vector
-    high: Vector
-    base: Vector
-    side: Vector
-    stairs: float
-    turn: int
-    # The ticks that this stair lasts, and those left of them.
-    wait: int
-    left: int
-    longest: int
-    first_error: float
-    ticks: int
-    natural: int
-    drifted: int
-    pause: int
-    free_at: int
-    growth: float
-    KEPT = (
-        "base",
-        "side",
-        "stairs",
-        "turn",
-        "wait",
-        "left",
-        "longest",
-        "first_error",
-        "growth",
-        "ticks",
-        "natural",
-        "drifted",
-        "pause",
-        "free_at",
-    )
-
-    def __init__(self, low: Array, high: Array) -> None:
-        self.low, self.high = low, high
-        self.stair, self.base, self.side = np.zeros((3, len(low)))
+    def __init__(self, learner: LagLearner) -> None:
+        self.learner, self.stairs = learner, Staircase(learner.law.low, learner.law.high)
+        self.sent, self.applied = np.zeros((2, learner.m))
 
 
 @kernel
-def begin(test: StepTest, applied: Array, error: float, wait: int, longest: int) -> None:
-    """Start from the `applied` input. The caller sets `side`."""
-    for j in range(len(test.base)):
-        test.base[j] = applied[j]
-    test.stairs, test.wait, test.left, test.longest = 1.0, wait, wait, longest
-    test.ticks = test.free_at = test.drifted = 0
-    test.first_error, test.growth = error, _FIRST_GROWTH
+def ask(test: StepTest, u: Array, followed: bool, crossed: bool) -> None:
+    """Turn u from the last input sent into the next. `followed` says that the last was applied,
+    and `crossed` that a reading has just passed its set-point."""
+    learner, stairs, error = test.learner, test.stairs, knows.real_error(test.learner)
+    unheard, driven = _watch_actuator(test, u, followed)
+    taken_over = test.overridden and followed
+    test.overridden = driven or (test.overridden and not followed)
+    if learner.wants_test:
+        _step_back(test)
+    elif driven or taken_over or not test.running:
+        drifted = not test.running and followed and _has_drifted(learner)
+        _begin(test, test.first_wait, LONGEST_WAIT)
+        test.running, stairs.drifted = error > LEAST_MOVE, drifted
+        if test.running and not driven:
+            learner.waited = 0
+    elif followed and crossed:
+        # The plant does answer, and sooner than was allowed for. Go halfway back to rest.
+        _begin(test, max(stairs.wait // _SOONER, 1), LONGEST_WAIT)
+        for j in range(learner.m):
+            stairs.base[j] *= 0.5
+    if not test.running:
+        for j in range(learner.m):
+            u[j] = stairs.base[j]
+        return
+    staircase.climb(stairs, error, unheard, u)
+    grown = error > stairs.first_error + LEAST_MOVE
+    if grown and not learner.has_law and staircase.is_one_sided(stairs):
+        doubt_rest(learner)
 
 
 @kernel
-def is_one_sided(test: StepTest) -> bool:
-    """Whether some input began at a limit, as one does that has just been switched on."""
-    one_sided = False
-    for j in range(len(test.base)):
-        one_sided |= min(test.high[j] - test.base[j], test.base[j] - test.low[j]) < test.stair[j]
-    return one_sided
+def ask_again(test: StepTest, grip_ticks: int) -> None:
+    """Test a plant whose time scale is known."""
+    _begin(test, grip_ticks, 2 * grip_ticks)
+    test.running, test.stairs.stairs = 1, _RETEST_STAIRS
 
 
 @kernel
-def climb(test: StepTest, error: float, unheard: bool, u: Array) -> None:
-    """Set u for this tick. `unheard` says that the actuator has not moved at all so far."""
-    m, spent = len(test.base), True
-    if test.ticks == 0:
-        test.natural = is_one_sided(test)
-        for j in range(m):
-            test.natural &= test.side[j] * (test.high[j] + test.low[j] - 2.0 * test.base[j]) > 0.0
-    test.ticks += 1
-    if error > test.first_error + test.growth and test.ticks >= test.free_at:
-        # The plant is running away, or is being driven the wrong way.
-        if test.growth == _FIRST_GROWTH:
-            test.pause = test.ticks // 2
-        test.growth, test.left, test.free_at = 2.0 * test.growth, test.wait, test.ticks + test.pause
-        if test.growth > (_FIRST_GROWTH if test.natural else 4.0 * _FIRST_GROWTH):
-            test.stairs = max(test.stairs, min(2.0 * test.stairs, 10.0))
-        test.turn += 1
-        for j in range(m):
-            test.side[j] = -test.side[j]
-    elif test.left == 0 or unheard:
-        test.stairs, test.turn = test.stairs + 1.0, test.turn + 1
-        test.left = test.wait = max(test.wait, min(2 * test.wait, test.longest))
-    test.left -= 1
-    if test.natural and test.drifted:
-        test.stairs = max(test.stairs, min(25.0 * error, 15.0))
-    for j in range(m):
-        height = test.stairs * test.stair[j]
-        up, down = test.high[j] - test.base[j], test.base[j] - test.low[j]
-        room, behind = (up, down) if test.side[j] > 0.0 else (down, up)
-        side = -test.side[j] if room < min(height, 0.5 * behind) else test.side[j]
-        u[j] = test.base[j] + side * height * (1.0 if test.turn % m == j else _ASIDE)
-        u[j] = min(max(u[j], test.low[j]), test.high[j])
-        spent &= height > max(up, down) + test.stair[j]
-    if spent and test.left == 0:
-        # A dead actuator may come to life, so no end of the range is kept for ever.
-        begin(test, u, math.inf, test.wait, min(2 * test.wait, LONGEST_WAIT))
+def _step_back(test: StepTest) -> None:
+    """Test afresh from the present input, towards rest."""
+    test.learner.wants_test, test.running = 0, 1
+    _begin(test, _SOONER, LONGEST_WAIT)
+    for j in range(test.learner.m):
+        test.stairs.side[j] = -math.copysign(1.0, test.stairs.base[j])
+
+
+@kernel
+def _begin(test: StepTest, wait: int, longest: int) -> None:
+    """The first step goes the way that the hint says, or else that most plants need."""
+    learner = test.learner
+    for j in range(learner.m):
+        hinted = usual = 0.0
+        for i in range(learner.n):
+            hinted += knows.error(learner, i) * learner.search.direction[i, j]
+            usual += knows.error(learner, i)
+        test.stairs.side[j] = math.copysign(1.0, hinted if hinted else usual)
+    applied = learner.sample[learner.n :]
+    staircase.begin(test.stairs, applied, knows.largest_error(learner), wait, longest)
+
+
+@kernel
+def _has_drifted(learner: LagLearner) -> bool:
+    """Whether the error is still small, and has mostly come about since the first reading."""
+    along = squared = 0.0
+    for i in range(learner.n):
+        along += knows.error(learner, i) * (learner.history.first[i] - learner.sample[i])
+        squared += knows.error(learner, i) ** 2
+    return 0.5 * squared < along and squared < 0.5
+
+
+@kernel
+def _watch_actuator(test: StepTest, u: Array, followed: bool) -> tuple[bool, bool]:
+    """Whether the actuator has yet to move at all, and whether someone else has moved it."""
+    stairs, applied = test.stairs, test.learner.sample[test.learner.n :]
+    unheard, driven = not followed, False
+    for j in range(test.learner.m):
+        gap, span = abs(applied[j] - u[j]), stairs.high[j] - stairs.low[j]
+        unheard &= applied[j] == stairs.base[j] and gap < _SURELY_HEARD * span < math.inf
+        driven |= not followed and u[j] == test.sent[j] and gap > abs(test.applied[j] - u[j])
+        test.sent[j], test.applied[j] = u[j], applied[j]
+    return unheard, driven

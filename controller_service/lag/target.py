@@ -8,9 +8,9 @@ from protocol.arrays import Array
 
 # Shares of R: the weight of leaving the present input, which keeps a weak input from being sent
 # far, and the weight of the input itself, which decides between inputs that have the same effect.
-_STAY, _THRIFT = 0.01, 1e-4
+_STAY, _ECONOMY = 0.01, 1e-4
 # Stands in for the missing steady state of an integrator.
-_INTEGRATOR = 1e-8
+_INTEGRATOR, _TINY = 1e-8, 1e-20
 
 
 class Target(Workspace):
@@ -59,7 +59,7 @@ def prepare(target: Target, Q: Array, R: Array) -> None:
     mx.solve(target.square, target.to_error, n)
     mx.multiply(target.square, D, target.to_error)
     for i in range(n):
-        target.square[i, i] += _INTEGRATOR * (target.square[i, i] + mx.dot(E[i], E[i]) + 1e-20)
+        target.square[i, i] += _INTEGRATOR * (target.square[i, i] + mx.dot(E[i], E[i]) + _TINY)
     _invert(target.W, target.square, n)
     mx.scale(target.curvature, _STAY, R)
     for a in range(m):
@@ -90,7 +90,7 @@ def aim(target: Target, load: Array, reference: Array, R: Array, present: Array)
     for a in range(m):
         pull[a] = -pull[a]
         for b in range(m):
-            pull[a] += (_STAY - _THRIFT) * R[a, b] * present[b]
+            pull[a] += (_STAY - _ECONOMY) * R[a, b] * present[b]
     mx.apply(target.u, target.inverse, pull)
     for i in range(n):
         mismatch[i] += mx.dot(target.E[i], target.u)

@@ -8,15 +8,16 @@ import math
 
 import numpy as np
 
-from controller_service.lag import learner as learning
-from controller_service.lag.fit import LOG_NORMALISER
+from controller_service.lag import learner as knows
 from controller_service.lag.history import BLOCKS
 from controller_service.lag.learner import LagLearner
+from controller_service.lag.update import LOG_NORMALISER
 from controller_service.methods.loop import Loop
 from controller_service.methods.state_learner import StateLearner
 from controller_service.numerics import matrices as mx
 from controller_service.numerics.kernels import kernel
 from controller_service.numerics.workspace import Vector, Workspace
+from protocol.settings import Settings
 
 # Marks a tick that the state learner did not score.
 _UNSCORED = 1e300
@@ -29,6 +30,12 @@ _WAKING_TICKS = 64
 _MEMORY_TICKS, _COLOURED = 32, 3.5
 # Predictions within this many scales are all as good as each other.
 _GOOD_ENOUGH = 0.1
+# The usual lead is needed this many times over by a learner that looks unfit for the plant.
+_UNSURE = 3.0
+# A plant is quick if the whole range moves it by this many scales within a tick.
+_QUICK = 0.3
+# On trial, the state learner may widen its moves once it is this far on the way to passing.
+_PROMISING = 0.4
 # With a smaller share of ticks read, the state learner hardly sees two readings in a row.
 _LEAST_READ = 0.6
 
@@ -46,21 +53,31 @@ class Arbiter(Workspace):
     awake_ticks: int = _WAKING_TICKS
     # While these last, the state learner is on trial, and may make only small moves.
     trial_ticks: int
-    holds_back: int
+    holds_back: int = 1
     KEPT = (
         *("lag_in_charge", "scores", "last_error", "covariance", "variance", "read_share"),
         *("awake_ticks", "trial_ticks", "holds_back"),
     )
 
-    def __init__(self, lag: LagLearner, lag_allowed: bool, lag_first: bool) -> None:
-        self.lag, self.lag_allowed, self.lag_in_charge = lag, lag_allowed, lag_allowed and lag_first
+    def __init__(self, lag: LagLearner, settings: Settings) -> None:
+        self.lag, self.lag_allowed = lag, settings.past_samples
         self.scores, self.last_error = np.full(BLOCKS, _UNSCORED), mx.zeros(lag.n)
+        span = settings.u_max - settings.u_min
+        if not self.lag_allowed or settings.model is not None:
+            self.lag_in_charge = self.lag_allowed and lag.has_law
+        elif settings.direction is not None or settings.response_time is not None:
+            self.lag_in_charge = True
+        elif np.isfinite(span).all():
+            # An input that can go only one way balances nothing, so there is time for a step test.
+            room = np.minimum(settings.u_max - settings.u_safe, settings.u_safe - settings.u_min)
+            self.lag_in_charge = bool((room < lag.tunables.stair * span / 2).any())
+            self.trial_ticks = 0 if self.lag_in_charge else 2 * (settings.n + settings.m + 1)
 
 
 @kernel
 def hears_state(arbiter: Arbiter) -> bool:
     lag = arbiter.lag
-    return not arbiter.lag_in_charge or (lag.rung == 0 and not learning.is_at_rest(lag))
+    return not arbiter.lag_in_charge or (lag.rung == 0 and not knows.is_at_rest(lag))
 
 
 @kernel
@@ -69,20 +86,34 @@ def hears_lag(arbiter: Arbiter) -> bool:
 
 
 @kernel
-def note_tick(arbiter: Arbiter, state: StateLearner, was_read: bool) -> None:
-    """Keep the state learner's record. Call it for every sample of the history."""
-    lag, score = arbiter.lag, _UNSCORED
-    arbiter.read_share += (was_read - arbiter.read_share) / _MEMORY_TICKS
+def may_widen(arbiter: Arbiter) -> bool:
+    return not (arbiter.trial_ticks and arbiter.holds_back)
+
+
+@kernel
+def note_gap(arbiter: Arbiter, unread: int, was_read: bool) -> None:
+    """The history has just taken so many ticks without a reading, and then perhaps one with."""
+    last = arbiter.lag.history.ticks - was_read
+    for tick in range(last - min(unread, BLOCKS), last):
+        arbiter.scores[tick & (BLOCKS - 1)] = _UNSCORED
+    # One long gap says nothing of the next.
+    arbiter.read_share -= arbiter.read_share * min(unread, 2) / _MEMORY_TICKS
+    arbiter.read_share += (1.0 - arbiter.read_share) * was_read / _MEMORY_TICKS
+
+
+@kernel
+def note_score(arbiter: Arbiter, state: StateLearner) -> None:
+    """Keep the state learner's record for this tick."""
+    score, keep = _UNSCORED, 1.0 - 1.0 / _MEMORY_TICKS
     arbiter.awake_ticks = max(arbiter.awake_ticks - 1, 0)
-    if was_read and state.scored:
-        keep = 1.0 - 1.0 / _MEMORY_TICKS
+    if state.scored:
+        score = state.log_density
         arbiter.covariance = keep * arbiter.covariance + mx.dot(state.error, arbiter.last_error)
         arbiter.variance = keep * arbiter.variance + mx.dot(state.error, state.error)
         mx.copy_vector(arbiter.last_error, state.error)
         if _is_coloured(arbiter):
             arbiter.awake_ticks = _WAKING_TICKS
-        score = state.log_density
-    arbiter.scores[(lag.history.ticks - 1) & (BLOCKS - 1)] = score
+    arbiter.scores[(arbiter.lag.history.ticks - 1) & (BLOCKS - 1)] = score
 
 
 @kernel
@@ -103,10 +134,10 @@ def judge(arbiter: Arbiter, loop: Loop) -> bool:
     elif arbiter.trial_ticks:
         _try_state(arbiter, loop)
     elif not before and hears_lag(arbiter):
-        odds *= lag.tunables.t20 if learning.has_answered(lag) else 4.0
+        odds *= 1.0 if knows.has_answered(lag) else _UNSURE
         arbiter.lag_in_charge = _lead_of_lag(arbiter, math.inf) > odds
-    elif before and hears_state(arbiter) and learning.longest_delay(lag) <= 1.0:
-        odds *= 3.0 if _is_coloured(arbiter) else 1.0
+    elif before and hears_state(arbiter) and knows.longest_delay(lag) <= 1.0:
+        odds *= _UNSURE if _is_coloured(arbiter) else 1.0
         enough = lag.n * (LOG_NORMALISER - math.log(_GOOD_ENOUGH))
         arbiter.lag_in_charge = _lead_of_lag(arbiter, enough) > -odds
         arbiter.awake_ticks = _WAKING_TICKS
@@ -117,19 +148,19 @@ def judge(arbiter: Arbiter, loop: Loop) -> bool:
 
 @kernel
 def _try_state(arbiter: Arbiter, loop: Loop) -> None:
-    """The trial is passed by a plant that leaps, or that clearly answers within the tick."""
+    """The trial is passed once the plant has moved by a scale, or is clearly quick."""
     lag, moved, certainty = arbiter.lag, 0.0, 0.0
     for i in range(loop.n):
         moved += (lag.sample[i] - lag.history.first[i]) ** 2
         for j in range(loop.m):
             effect = abs(loop.B[i, j]) * (loop.u_max[j] - loop.u_min[j]) / loop.x_scale[i]
-            if effect > lag.tunables.t19:
+            if effect > _QUICK:
                 certainty = max(certainty, abs(loop.B[i, j]) / loop.B_std[i, j])
-    promise = max(certainty / lag.tunables.significance, math.sqrt(moved) / lag.tunables.t14)
-    arbiter.holds_back = promise < 0.4
+    promise = max(certainty / lag.tunables.significance, math.sqrt(moved))
+    arbiter.holds_back = promise < _PROMISING
     if promise > 1.0:
         arbiter.trial_ticks = 0
-    elif learning.error_size(lag, 0.0) > _STIRRED:
+    elif knows.largest_error(lag) > _STIRRED:
         arbiter.trial_ticks -= 1
         arbiter.lag_in_charge = arbiter.trial_ticks == 0
 

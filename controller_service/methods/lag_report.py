@@ -5,6 +5,7 @@ import math
 from controller_service.lag import fit as lag
 from controller_service.lag.law import LagLaw
 from controller_service.lag.ride_through import RideThrough
+from controller_service.lag.structure import ORDER
 from controller_service.lag.target import Target
 from controller_service.methods.loop import Loop
 from controller_service.methods.scaling import Scaling
@@ -25,7 +26,7 @@ def publish_model(law: LagLaw, loop: Loop, scaling: Scaling) -> None:
         fit, drag = law.fits[i], 1.0
         for k in range(model.order):
             drag += k * model.A[k, i, i]
-        order, grip, C = fit.structure[lag.ORDER], model.grip[i], lag.covariance(fit)
+        order, grip, C = fit.structure[ORDER], model.grip[i], lag.covariance(fit)
         T = max(drag, D[i, i] * grip, grip ** (1.0 - order)) * (1 << model.rung)
         per_tick = x_unit[i] / T
         per_deviation = per_tick * lag.bandwidth(fit) ** order
@@ -63,3 +64,13 @@ def publish_law(law: RideThrough, target: Target, loop: Loop, scaling: Scaling) 
             bias -= on_input * (scaling.u_origin[j] + scaling.u_unit[j] * target.u[j])
         loop.law_bias[a] = bias
     loop.law_shape[0], loop.law_shape[1], loop.has_law = span, 1.0, 1
+
+
+@kernel
+def publish_hold(loop: Loop) -> None:
+    """u = u₋₁. A rig keeps the last law that it was given, so one in doubt has to be replaced."""
+    for a in range(loop.m):
+        for place in range(loop.n + loop.m):
+            loop.law_gain[a, place] = place == loop.n + a
+        loop.law_bias[a] = 0.0
+    loop.law_shape[0], loop.law_shape[1] = 0.0, 1.0

@@ -1,0 +1,144 @@
+"""The search for each state's order, dead times and smoothing.
+
+A challenger is fitted afresh to the recent blocks. It replaces the fit in use if it would have
+predicted them better, the price of learning its own coefficients included. One that starts later
+than the fit in use is a restart.
+"""
+
+import math
+
+import numpy as np
+
+from controller_service.lag import fit as lag
+from controller_service.lag import structure as forms
+from controller_service.lag import update
+from controller_service.lag.fit import LagFit
+from controller_service.lag.history import History, completed, oldest
+from controller_service.lag.sensors import Sensors, block_variance
+from controller_service.lag.structure import BEFORE, DELAYS, ORDER, TAPS, draw
+from controller_service.numerics import matrices as mx
+from controller_service.numerics.kernels import kernel
+from controller_service.numerics.randomness import Generator
+from controller_service.numerics.workspace import Matrix, Workspace
+
+# One challenger in this many restarts at the last surprise, one at random, and one is simplified.
+_RARE = 8
+# A random restart keeps this many blocks, doubled up to three times.
+_LEAST_BLOCKS, _DOUBLINGS = 16, 4
+# A challenger this far behind, in log-odds, is not fitted to the end.
+_HOPELESS = -60.0
+
+
+class StructureSearch(Workspace):
+    history: History
+    sensors: Sensors
+    generator: Generator
+    trial: LagFit
+    most_order: int
+    most_delay: int
+    # The user's hint (n, m), and whether the plant may not be taken to have rested at the start.
+    direction: Matrix
+    restless: int
+    KEPT = ("generator", "restless")
+
+    def __init__(
+        self, history: History, sensors: Sensors, trial: LagFit, limits: tuple[int, int], seed: int
+    ) -> None:
+        self.history, self.sensors, self.trial = history, sensors, trial
+        self.most_order, self.most_delay = limits
+        self.generator, self.direction = Generator(seed), np.zeros((trial.n, trial.m))
+
+
+@kernel
+def refit(search: StructureSearch, fit: LagFit, rung: int, start: int, rival: LagFit) -> float:
+    """Fit `fit`'s structure afresh from block `start`. Returns its lead over `rival`."""
+    sensors, history, structure = search.sensors, search.history, fit.structure
+    first = max(start, oldest(history, rung) + 1)
+    forms.bound(structure, search.most_order, search.most_delay)
+    if first > 0:
+        structure[BEFORE] = forms.MOVING
+    elif structure[BEFORE] == forms.AT_REST and search.restless:
+        structure[BEFORE] = forms.TAKEN_OVER
+    block_noise = block_variance(sensors, fit.row, 1 << rung)
+    update.restart(fit, history, rung, first, block_noise, block_variance(sensors, fit.row, 1))
+    return update.catch_up(fit, history, rung, rival.scores, _HOPELESS)
+
+
+@kernel
+def refit_at(search: StructureSearch, out: LagFit, fit: LagFit, old: int, rung: int) -> None:
+    """Fit `fit`'s structure and data afresh on another rung than the `old`. `out` may be `fit`."""
+    out.row = fit.row
+    mx.copy_vector(out.structure, fit.structure)
+    forms.rescale(out.structure, rung - old)
+    refit(search, out, rung, (fit.start << old) >> rung, out)
+
+
+@kernel
+def challenge(search: StructureSearch, fit: LagFit, rung: int) -> None:
+    """Try one neighbour of `fit`, and let it take `fit`'s place if it is better."""
+    trial, odds = search.trial, fit.tunables.restart_odds
+    lead = refit(search, trial, rung, _propose(search, fit, rung), fit)
+    lead += _plausibility(search, trial) - _plausibility(search, fit)
+    if trial.start <= fit.start:
+        lead += _overcharge(trial) - _overcharge(fit)
+    elif lag.may_replace(trial, fit):
+        # Data that only the fit in use has seen are not given up lightly.
+        lead -= odds
+    else:
+        return
+    for j in range(fit.m):
+        # Nor is a direction that has been acted on.
+        if lag.evidence(fit, j) > fit.tunables.significance:
+            lead -= 0.5 * odds * (lag.effect(fit, j) * lag.effect(trial, j) < 0.0)
+    if lead > 0.0 and trial.next == fit.next:
+        lag.copy_fit(fit, trial)
+
+
+@kernel
+def _propose(search: StructureSearch, fit: LagFit, rung: int) -> int:
+    """Give the trial a structure near `fit`'s. Returns the block from which to fit it."""
+    generator, structure, couples = search.generator, search.trial.structure, fit.n > 1
+    count, start, kind = completed(search.history, rung), fit.start, draw(generator, _RARE)
+    search.trial.row = fit.row
+    mx.copy_vector(structure, fit.structure)
+    if kind == 0:
+        start = fit.surprised_at
+    elif kind == 1 and count - start > 2 * _LEAST_BLOCKS:
+        start = max(start, count - (_LEAST_BLOCKS << draw(generator, _DOUBLINGS)))
+    if draw(generator, _RARE) == 0:
+        forms.simplify(structure, generator, couples)
+    again = start == fit.start or draw(generator, 2) == 1
+    while again:
+        forms.mutate(structure, generator, couples, min(count - start, search.most_delay))
+        again = draw(generator, 2) == 1
+    return start
+
+
+@kernel
+def _plausibility(search: StructureSearch, fit: LagFit) -> float:
+    """The log-odds of a fit before any data: few terms, stable, and as the hint says. Any octave
+    of dead time is as likely as another."""
+    tunables, structure, C = fit.tunables, fit.structure, lag.covariance(fit)
+    own, unstable = lag.state_index(fit, fit.row), False
+    for place in range(own, own + int(structure[ORDER])):
+        unstable |= fit.theta[place] > math.sqrt(abs(C[place, place]))
+    odds = -tunables.term_odds * (structure[ORDER] + structure[TAPS] + unstable)
+    for j in range(fit.m):
+        odds -= math.log(1.0 + structure[DELAYS + j])
+        if search.direction[fit.row, j] * lag.effect(fit, j) < 0.0:
+            odds -= tunables.restart_odds
+    return odds
+
+
+@kernel
+def _overcharge(fit: LagFit) -> float:
+    """What the gains' wide prior cost beyond a prior of their own size, since any size may be.
+
+    Without it, a dead time so long that the input has not yet arrived would learn for free.
+    """
+    odds = 0.0
+    for j in range(fit.m):
+        odds += math.log(
+            fit.tunables.gain_std / math.hypot(lag.effect(fit, j), lag.effect_std(fit, j))
+        )
+    return odds

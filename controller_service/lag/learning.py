@@ -1,0 +1,154 @@
+"""The lag learner's part of a tick.
+
+`record` and `learn` are done on every tick. `search` and `renew_law` are done as time allows.
+"""
+
+import math
+
+from controller_service.lag import fit as lag
+from controller_service.lag import history as past
+from controller_service.lag import law as laws
+from controller_service.lag import learner as knows
+from controller_service.lag import scout as scouting
+from controller_service.lag import stride, update
+from controller_service.lag.challenge import challenge, refit
+from controller_service.lag.history import READ, block, completed
+from controller_service.lag.learner import ROUND_BLOCKS, LagLearner
+from controller_service.lag.sensors import block_variance, note_reading
+from controller_service.numerics.kernels import kernel
+
+# In blocks fitted: one unit of search, and setting a challenger up. Beyond this many coefficients
+# a block costs more, with their square.
+_UNIT_BLOCKS, _SET_UP_BLOCKS, _SMALL_FIT = 300, 8, 12
+# At rest, the law is renewed only after so many blocks.
+_RESTING_BLOCKS = 32
+# An error of this many deviations is not noise, and a model is failing at this many variances.
+_STIRRING, _FAILING = 5.0, 20.0
+# A first answer needs a move of this many scales beyond the noise.
+LEAST_MOVE = 0.1
+
+
+@kernel
+def begin(learner: LagLearner) -> None:
+    """`sample` is the first of a run. What has been learned is kept."""
+    past.begin(learner.history, learner.sample)
+    learner.waited = learner.unread = learner.deaf_until = learner.second_chance = 0
+    learner.scout.left = learner.quiet = 0
+    if not learner.has_law:
+        learner.rung = learner.least_rung
+    for i in range(learner.n):
+        if learner.has_law:
+            update.carry_over(learner.fits[i], learner.history)
+        else:
+            refit(learner.search, learner.fits[i], learner.rung, 0, learner.fits[i])
+    if learner.has_law:
+        _design(learner)
+
+
+@kernel
+def record(learner: LagLearner) -> None:
+    """Add `sample` to the history."""
+    history, was_read = learner.history, learner.sample[READ] > 0.0
+    if was_read:
+        note_reading(learner.sensors, learner.sample, block(history, 0, history.ticks - 1))
+    past.append(history, learner.sample)
+    learner.waited += 1
+    learner.unread = 0 if was_read else learner.unread + 1
+
+
+@kernel
+def learn(learner: LagLearner) -> bool:
+    """Learn the blocks that have been completed. Returns whether there were any."""
+    history, rung, tunables = learner.history, learner.rung, learner.tunables
+    if learner.fits[0].next == completed(history, rung):
+        return False
+    latest = block(history, rung, completed(history, rung) - 1)
+    stirred, failing, learner.surprised, worst = learner.waiting != 0, False, 0, 0
+    for i in range(learner.n):
+        fit = learner.fits[i]
+        if fit.next <= past.oldest(history, rung):
+            # It has slept while the other learner was in charge.
+            refit(learner.search, fit, rung, 0, fit)
+        update.set_floor(fit, block_variance(learner.sensors, i, 1 << rung))
+        update.catch_up(fit, history, rung, fit.scores, -math.inf)
+        noise = knows.block_noise(learner, i) + 2.0 * tunables.accuracy**2
+        stirred |= (latest[i] - learner.reference[i]) ** 2 > _STIRRING**2 * noise
+        failing |= fit.unrest + fit.noise > _FAILING * fit.floor
+        learner.surprised |= fit.unrest > fit.floor
+        if abs(fit.error) > abs(learner.fits[worst].error):
+            worst = i
+    learner.quiet = 0 if stirred else learner.quiet + 1
+    learner.trouble += failing and not learner.waiting and knows.real_error(learner) > 1.0
+    stride.send_scout(learner, worst, failing)
+    if learner.quiet < 2.0 * tunables.patience * knows.longest_grip(learner):
+        learner.credit, learner.stale = ROUND_BLOCKS * learner.n, 1
+    learner.stale |= learner.quiet % _RESTING_BLOCKS == 0
+    return True
+
+
+@kernel
+def search(learner: LagLearner) -> int:
+    """One unit of the search for structure. Returns how many models it tried."""
+    tried, spent, trial = 0, 0, learner.search.trial
+    while spent < min(_UNIT_BLOCKS, learner.credit):
+        learner.row = (learner.row + 1) % learner.n
+        challenge(learner.search, learner.fits[learner.row], learner.rung)
+        weight = (1 + len(lag.covariance(trial)) // _SMALL_FIT) ** 2
+        spent += weight * (trial.next - trial.start + _SET_UP_BLOCKS)
+        tried += 1
+    learner.credit -= spent
+    if learner.scout.left and (tried == 0 or learner.rung == 0):
+        tried += 1
+        if scouting.go_on(learner.scout):
+            stride.hear_scout(learner)
+    return tried
+
+
+@kernel
+def renew_law(learner: LagLearner) -> bool:
+    """Design the law anew if that is due, and revise the stride. Returns whether it did."""
+    searching = learner.credit > 0 or (learner.waiting != 0 and learner.scout.left > 0)
+    block_ends = (learner.history.ticks + 1) & ((1 << learner.rung) - 1) == 0
+    if not learner.stale or (searching and not block_ends):
+        return False
+    learner.stale = 0
+    learner.moved |= _has_moved(learner)
+    if learner.history.ticks < learner.deaf_until:
+        return False
+    if knows.has_answered(learner) and (learner.has_law or learner.moved):
+        _design(learner)
+        if learner.has_law:
+            stride.suit_to_model(learner)
+        return learner.has_law != 0
+    if not learner.has_law:
+        stride.suit_to_wait(learner)
+    return False
+
+
+@kernel
+def _has_moved(learner: LagLearner) -> bool:
+    """A few samples of noise can pass for an answer, but not for a move as large as this."""
+    history, moved = learner.history, False
+    latest = block(history, learner.rung, completed(history, learner.rung) - 1)
+    for i in range(learner.n):
+        noise = learner.tunables.significance * math.sqrt(block_variance(learner.sensors, i, 1))
+        moved |= abs(latest[i] - history.first[i]) > LEAST_MOVE + noise
+    return moved
+
+
+@kernel
+def _design(learner: LagLearner) -> None:
+    for i in range(learner.n):
+        # What the model cannot predict counts as noise, so a poor model gets a slow observer.
+        fit = learner.fits[i]
+        learner.law.noise[i] = knows.block_noise(learner, i) + max(fit.noise - fit.floor, 0.0)
+    learner.has_law = laws.design(learner.law, learner.rung, knows.real_error(learner))
+    learner.waiting, learner.second_chance = not learner.has_law, 0
+
+
+@kernel
+def doubt_rest(learner: LagLearner) -> None:
+    """The error has grown. Before the input is blamed, allow that it would have anyway."""
+    if not learner.search.restless:
+        learner.search.restless = 1
+        stride.change_rung(learner, learner.rung)

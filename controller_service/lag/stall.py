@@ -1,0 +1,69 @@
+"""An input at its limit teaches nothing. If the error does not shrink, the belief is tested."""
+
+import math
+
+from controller_service.lag import learner as knows
+from controller_service.lag.learning import LEAST_MOVE
+from controller_service.lag.step_test import StepTest, ask_again
+from controller_service.lag.stride import MOST_BLOCKS
+from controller_service.lag.update import doubt_direction
+from controller_service.numerics.kernels import kernel
+from controller_service.numerics.workspace import Workspace
+from protocol.arrays import Array
+
+# A belief that has been through this many tests in a row stands, until the next surprise.
+_TESTS_TO_PROVE = 3
+
+
+class StallWatch(Workspace):
+    test: StepTest
+    # Whether an input is at its limit, the ticks of that without progress, and their least error.
+    pinned: int
+    ticks: int
+    least_error: float
+    tests: int
+    # Whether the belief has brought the plant to rest, or stood its tests.
+    proven: int
+    KEPT = ("pinned", "ticks", "least_error", "tests", "proven")
+
+    def __init__(self, test: StepTest) -> None:
+        self.test = test
+
+
+@kernel
+def watch(stall: StallWatch, u: Array, followed: bool) -> None:
+    """Note the law's input. This may set the learner waiting, and begin a step test."""
+    learner, stairs = stall.test.learner, stall.test.stairs
+    error, near_limit = knows.real_error(learner), False
+    if learner.surprised:
+        stall.proven = 0
+    if knows.is_at_rest(learner):
+        stall.proven, stall.tests = 1, 0
+    for j in range(learner.m):
+        near_limit |= not stairs.low[j] + stairs.stair[j] < u[j] < stairs.high[j] - stairs.stair[j]
+    if learner.new_reference:
+        stall.pinned = stall.ticks = 0
+    elif not (near_limit and followed and error > LEAST_MOVE):
+        # A poor model's input leaves the limit now and then, which is no progress.
+        stall.ticks = max(stall.ticks - 2, 0)
+        stall.pinned = stall.ticks > 0
+    elif error < stall.least_error or not stall.pinned:
+        stall.pinned, stall.ticks, stall.least_error = 1, 0, error
+    else:
+        stall.ticks += 1
+        grip = min(knows.longest_grip(learner), MOST_BLOCKS) * (1 << learner.law.model.rung)
+        patience = learner.tunables.patience * grip * math.exp2(stall.tests)
+        if stall.ticks > patience and not stall.proven:
+            _test_belief(stall, int(grip))
+
+
+@kernel
+def _test_belief(stall: StallWatch, grip_ticks: int) -> None:
+    learner = stall.test.learner
+    for i in range(learner.n):
+        doubt_direction(learner.fits[i])
+    ask_again(stall.test, grip_ticks)
+    # A plant may first move the wrong way, so its answer is not taken at once.
+    learner.waiting, learner.deaf_until = 1, learner.history.ticks + stall.ticks
+    stall.pinned, stall.ticks, stall.tests = 0, 0, stall.tests + 1
+    stall.proven = stall.tests >= _TESTS_TO_PROVE

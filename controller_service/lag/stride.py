@@ -1,0 +1,121 @@
+"""Choosing how many ticks make a block."""
+
+import math
+
+from controller_service.lag import fit as lag
+from controller_service.lag import learner as knows
+from controller_service.lag import scout as scouting
+from controller_service.lag.challenge import refit, refit_at
+from controller_service.lag.history import RUNGS
+from controller_service.lag.learner import ROUND_BLOCKS, LagLearner
+from controller_service.lag.structure import simplest
+from controller_service.numerics.kernels import kernel
+
+# The shortest grip is kept between these numbers of blocks: enough to resolve it, and few enough
+# for the history to hold many grips. They are over a factor of two apart, so a choice stays.
+FEWEST_BLOCKS, MOST_BLOCKS = 5.0, 14.0
+# The same for the longest dead time, as shares of the most that a model may have.
+_ROOMY, _CRAMPED = 0.35, 0.9
+# Its dead times reach 1,500 ticks, and a longer block would only delay the answer.
+_LAST_BLIND_RUNG = 6
+_TROUBLED_BLOCKS = 48
+# While nothing is known, a scout needs this many times the usual significance to be heard.
+_HEARSAY = 1.5
+
+
+@kernel
+def suit_to_model(learner: LagLearner) -> None:
+    """Go one rung up or down if the model calls for it."""
+    rung, grip, trial = learner.rung, math.inf, learner.search.trial
+    delay = knows.longest_delay(learner) / learner.search.most_delay
+    for i in range(learner.n):
+        if lag.has_answered(learner.fits[i]):
+            grip = min(grip, learner.law.model.grip[i])
+    if (grip > MOST_BLOCKS or delay > _CRAMPED) and rung < RUNGS - 1:
+        rung += 1
+    elif grip < FEWEST_BLOCKS and delay < _ROOMY and rung > 0:
+        rung -= 1
+    else:
+        return
+    for i in range(learner.n):
+        fit = learner.fits[i]
+        refit_at(learner.search, trial, fit, learner.rung, rung)
+        # The history may no longer hold what the fit was learned from.
+        loses_data = trial.start << rung > (fit.start + 2) << learner.rung
+        if loses_data and not lag.may_replace(trial, fit):
+            return
+    change_rung(learner, rung)
+
+
+@kernel
+def suit_to_wait(learner: LagLearner) -> None:
+    """With no answer yet, any of the time waited may be dead time."""
+    expired = 0 < learner.second_chance < learner.waited
+    if expired:
+        learner.second_chance, learner.waited = 0, learner.history.ticks
+    rung = learner.least_rung
+    while learner.waited >> rung > learner.search.most_delay and rung < _LAST_BLIND_RUNG:
+        rung += 1
+    if expired:
+        start_over(learner, 0, rung)
+        # The dead time has to be found again, in data that are long by now.
+        learner.credit *= 4
+    elif rung != learner.rung:
+        change_rung(learner, rung)
+
+
+@kernel
+def change_rung(learner: LagLearner, rung: int) -> None:
+    for i in range(learner.n):
+        refit_at(learner.search, learner.fits[i], learner.fits[i], learner.rung, rung)
+    learner.rung, learner.credit, learner.scout.left = rung, ROUND_BLOCKS * learner.n, 0
+
+
+@kernel
+def start_over(learner: LagLearner, tick: int, rung: int) -> None:
+    """Fit the data from `tick` on afresh, on `rung` and from the simplest structure."""
+    for i in range(learner.n):
+        simplest(learner.fits[i].structure)
+        refit(learner.search, learner.fits[i], rung, tick >> rung, learner.fits[i])
+    learner.rung, learner.credit, learner.scout.left = rung, ROUND_BLOCKS * learner.n, 0
+
+
+@kernel
+def send_scout(learner: LagLearner, row: int, failing: bool) -> None:
+    """After a block in which state `row` was predicted worst."""
+    scout, rung = learner.scout, learner.rung
+    if knows.is_at_rest(learner):
+        learner.trouble = scout.looks = 0
+    elif scout.left:
+        return
+    elif learner.trouble > _TROUBLED_BLOCKS and rung < RUNGS - 1:
+        learner.trouble = 0
+        scouting.look_up(scout, row, rung)
+    elif rung > 1 and _may_be_too_coarse(learner, failing):
+        scouting.look_down(scout, row, rung)
+
+
+@kernel
+def _may_be_too_coarse(learner: LagLearner, failing: bool) -> bool:
+    if learner.waiting:
+        return learner.second_chance == 0
+    late = knows.longest_delay(learner) > scouting.SHORT_BLOCKS or not knows.has_answered(learner)
+    return failing and learner.trouble > 1 and late
+
+
+@kernel
+def hear_scout(learner: LagLearner) -> None:
+    scout = learner.scout
+    fit = learner.fits[scout.fit.row]
+    least = learner.tunables.significance * (lag.CERTAIN if learner.has_law else _HEARSAY)
+    if not scouting.contradicts(scout, fit, learner.rung, least):
+        return
+    if scout.rung > learner.rung:
+        start_over(learner, 0, scout.rung)
+        lag.copy_fit(fit, scout.fit)
+    else:
+        # It may be chance. A new step test will tell, and if that fails the old data count again.
+        learner.second_chance = scouting.SHORT_BLOCKS << learner.rung
+        learner.has_law, learner.waiting, learner.waited, learner.wants_test = 0, 1, 0, 1
+        start_over(learner, learner.history.ticks, 0)
+    learner.stale = 1
