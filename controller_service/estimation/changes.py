@@ -18,6 +18,8 @@ from controller_service.numerics import matrices as mx
 from controller_service.numerics.kernels import kernel
 
 _NO_ACTUATOR = -1
+# Changes are offered from this mean squared error on, in variances. Below it they only cost time.
+_SURPRISING = 2.0
 
 
 @kernel
@@ -33,7 +35,7 @@ def offer_changes(bank: Bank, prior: float) -> None:
     a load has come            p_u            0                      0            error²
     """
     tunables, best = bank.tunables, bank.best
-    if bank.surprise[best] < bank.n * bank.spread[best]:
+    if bank.surprise[best] < _SURPRISING * bank.n * bank.spread[best]:
         return
     change = prior + math.log(tunables.change_rate)
     upset = prior + math.log(tunables.upset_rate)

@@ -4,7 +4,6 @@ import math
 
 from controller_service.estimation.bank import (
     MEMBERS,
-    NEGLIGIBLE,
     RETIRED,
     VACANT,
     Bank,
@@ -22,6 +21,8 @@ from controller_service.numerics.kernels import kernel
 _TWO_STEP_SPREAD = 2.0
 # A glitch spoils two samples, so it takes two more than the first to rule one out.
 _CONFIRMING_SAMPLES = 2
+# The probability above which the best member alone decides what a search would find.
+_CLEAR_LEAD = 0.9
 
 
 @kernel
@@ -74,9 +75,9 @@ def _retire_equals(bank: Bank) -> None:
 
 @kernel
 def is_settled(bank: Bank) -> bool:
-    """Whether one member has led for a full memory of samples, and has no rival that counts."""
+    """Whether one member has led for a full memory of samples, and by far."""
     age = bank.samples - bank.joined_at[bank.best]
-    return age > bank.tunables.memory and bank.weight[bank.best] > -math.exp(NEGLIGIBLE)
+    return age > bank.tunables.memory and bank.weight[bank.best] > math.log(_CLEAR_LEAD)
 
 
 @kernel

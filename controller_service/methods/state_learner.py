@@ -273,7 +273,7 @@ def act(
     remember_rest(plan, bounds.reach_low, bounds.reach_high)
     choose(action, plan, bounds)
     if may_probe:
-        probe(action, plan, bounds, learner.probing, learner.generator)
+        probe(action, plan, bounds, learner.probing, learner.resting != 0, learner.generator)
     learner.resting_error = 0.0
     for i in range(loop.n):
         learner.resting_error = max(learner.resting_error, abs(plan.rest.error[i]))

@@ -15,7 +15,7 @@ from controller_service.numerics.kernels import kernel
 from controller_service.numerics.randomness import Generator, uniform
 from controller_service.numerics.workspace import Matrix, Vector, Workspace
 from controller_service.planning.bounds import Bounds
-from controller_service.planning.plan import Plan, error_price, input_covariance
+from controller_service.planning.plan import NEGLIGIBLE_EFFECT, Plan, error_price, input_covariance
 
 # Passes of coordinate descent that settle the free inputs once some are at a bound.
 _BOX_SWEEPS = 12
@@ -76,19 +76,27 @@ def choose(action: Action, plan: Plan, bounds: Bounds) -> None:
 def _cap_gain(action: Action, plan: Plan) -> None:
     """Hold u* to what the present error would cost if left for the whole horizon, 1/(1 − γ).
 
-    An uncertain model often asks for a huge gain, to reach a mode that is not there.
+    An uncertain model often asks for a huge gain, to reach a mode that is not there. Where B is known
+    to be next to nothing, as with a stuck sensor, the horizon is one tick.
     """
     u, away, lq = action.u, action.trial, plan.lq
     for a in range(plan.m):
         away[a] = u[a] - plan.z_rest[plan.n + a]
     error_cost = mx.quadratic(lq.Q, plan.error) + plan.noise
-    excess = (1.0 - plan.discount) * mx.quadratic(lq.R, away) / error_cost
+    variance = effect = 0.0
+    for j in range(plan.n, plan.n + plan.m):
+        variance += plan.n * plan.C[j, j]
+        effect += mx.dot(plan.theta[j], plan.theta[j])
+    per_horizon = 1.0 if effect < variance < NEGLIGIBLE_EFFECT**2 else 1.0 - plan.discount
+    excess = per_horizon * mx.quadratic(lq.R, away) / error_cost
     for a in range(plan.m if excess > 1.0 else 0):
         u[a] -= away[a] * (1.0 - 1.0 / math.sqrt(excess))
 
 
 @kernel
-def probe(action: Action, plan: Plan, bounds: Bounds, amount: float, generator: Generator) -> None:
+def probe(
+    action: Action, plan: Plan, bounds: Bounds, amount: float, at_rest: bool, generator: Generator
+) -> None:
     """Move u along v to lower all three terms. `amount` is the user's factor on s."""
     n, m, v, u, trial = plan.n, plan.m, action.direction, action.u, action.trial
     variance = _draw_direction(action, plan, generator)
@@ -100,6 +108,8 @@ def probe(action: Action, plan: Plan, bounds: Bounds, amount: float, generator: 
     for a in range(m):
         distance += v[a] * mx.dot(plan.C[n + a], plan.z) / variance
         slope += v[a] * (mx.dot(action.curvature[a], u) - action.pull[a])
+    # At exact rest the same input would only repeat the last sample.
+    distance = 0.0 if at_rest else distance
     if not abs(distance) < size:
         return
     h, chosen = mx.quadratic(action.curvature, v), 0.0

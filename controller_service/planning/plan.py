@@ -14,8 +14,8 @@ from protocol.arrays import Array
 
 # The Riccati and Lyapunov solvers look 2¹³ ticks ahead at most, and stop at this relative change.
 DOUBLINGS, TOLERANCE = 13, 1e-2
-# An effect of the input below this is of no use, so the steady input does not chase it.
-_NEGLIGIBLE_EFFECT = 1e-2
+# An effect of the input below this is of no use, and is not chased.
+NEGLIGIBLE_EFFECT = 1e-2
 
 
 class Plan(Workspace):
@@ -134,7 +134,7 @@ def aim(plan: Plan, theta: Array) -> None:
         rest.drift[i] = drift
     input_covariance(plan, rest.damping, error_price(plan))
     for a in range(plan.m):
-        rest.damping[a, a] += _NEGLIGIBLE_EFFECT**2
+        rest.damping[a, a] += NEGLIGIBLE_EFFECT**2
     find_steady_state(rest, plan.lq, plan.error)
 
 

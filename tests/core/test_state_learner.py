@@ -50,5 +50,13 @@ def test_an_actuator_that_was_dead_is_used_once_it_returns(seed):
     assert X[50:] == pytest.approx(1, abs=0.1)
 
 
+@pytest.mark.parametrize("seed", range(12))
+def test_a_stuck_reading_neither_winds_up_nor_ends_the_probing(seed):
+    controller = Controller(n=2, m=1, seed=seed)
+    assert max(abs(controller.step([0.3, -0.1]).item()) for _ in range(3000)) < 10
+    X, _, _ = run(controller, DOUBLE_INTEGRATOR, [1, 0], 100)
+    assert np.abs(X[-1]).max() < 0.01
+
+
 def test_the_tunables_stay_few():
     assert len(StateTunables._defaults) <= 16
