@@ -49,9 +49,10 @@ class Bank(Workspace):
     level: Vector
     log_norm: Vector
 
-    # The sample at hand.
+    # The sample at hand, and whether the set-point moved just before it.
     z: Vector
     y: Vector
+    origin_moved: int
     # Per member: Cz, the error y − Θᵀz, its variance over the noise's, Σ errorᵢ² / noiseᵢ, the
     # log-likelihood, and whether it learns from the sample.
     gain: Matrix
@@ -73,6 +74,7 @@ class Bank(Workspace):
     KEPT = (
         *("theta", "C", "noise", "noise_samples", "weight", "level", "log_norm"),
         *("joined_at", "changed_at", "outlier_at", "best", "samples", "z", "last_error"),
+        "origin_moved",
     )
 
     def __init__(self, n: int, m: int, tunables: StateTunables) -> None:

@@ -96,7 +96,9 @@ def _offer(bank: Bank, weight: float, reversed_actuator: int) -> None:
             C[j, row] *= -1.0
     for j in range(bank.d):
         C[j, j] += factor * bank.reopening[j]
-    bank.changed_at[k] = bank.samples
+    # An offset that comes with a new set-point is the model's own error, not a change.
+    if not (bank.origin_moved and bank.reopening[bank.d - 1] > 0.0):
+        bank.changed_at[k] = bank.samples
     predict(bank, k)
 
 

@@ -183,9 +183,10 @@ def take_reading(learner: StateLearner, loop: Loop, scaling: Scaling) -> None:
         learner.law_holds &= shift[i] == 0.0 and origin == loop.x_ref[i]
         z[i] = (loop.x[i] - origin) / scaling.x_unit[i]
     z[loop.n + loop.m] = 1.0
+    bank.origin_moved = mx.dot(shift, shift) > 0.0
     if not learner.placed:
         _place_priors(learner, loop, scaling)
-    elif mx.dot(shift, shift) > 0.0:
+    elif bank.origin_moved:
         for k in range(MEMBERS):
             if bank.weight[k] > RETIRED:
                 move_origin(bank, k, shift)

@@ -76,8 +76,8 @@ def choose(action: Action, plan: Plan, bounds: Bounds) -> None:
 def _cap_gain(action: Action, plan: Plan) -> None:
     """Hold u* to what the present error would cost if left for the whole horizon, 1/(1 − γ).
 
-    An uncertain model often asks for a huge gain, to reach a mode that is not there. Where B is known
-    to be next to nothing, as with a stuck sensor, the horizon is one tick.
+    An uncertain model often asks for a huge gain, to reach a mode that is not there. Where B is
+    known to be next to nothing, as with a stuck sensor, the horizon is one tick.
     """
     u, away, lq = action.u, action.trial, plan.lq
     for a in range(plan.m):
