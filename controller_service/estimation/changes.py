@@ -18,6 +18,8 @@ from controller_service.numerics import matrices as mx
 from controller_service.numerics.kernels import kernel
 
 _NO_ACTUATOR = -1
+# Changes are offered from this mean squared error on, in variances. Below it they only cost time.
+_SURPRISING = 2.0
 
 
 @kernel
@@ -33,7 +35,7 @@ def offer_changes(bank: Bank, prior: float) -> None:
     a load has come            p_u            0                      0            error²
     """
     tunables, best = bank.tunables, bank.best
-    if bank.surprise[best] < bank.n * bank.spread[best]:
+    if bank.surprise[best] < _SURPRISING * bank.n * bank.spread[best]:
         return
     change = prior + math.log(tunables.change_rate)
     upset = prior + math.log(tunables.upset_rate)
@@ -94,7 +96,9 @@ def _offer(bank: Bank, weight: float, reversed_actuator: int) -> None:
             C[j, row] *= -1.0
     for j in range(bank.d):
         C[j, j] += factor * bank.reopening[j]
-    bank.changed_at[k] = bank.samples
+    # An offset that comes with a new set-point is the model's own error, not a change.
+    if not (bank.origin_moved and bank.reopening[bank.d - 1] > 0.0):
+        bank.changed_at[k] = bank.samples
     predict(bank, k)
 
 
