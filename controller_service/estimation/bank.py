@@ -10,7 +10,7 @@ from controller_service.numerics.kernels import kernel
 from controller_service.numerics.workspace import Matrix, Stack, Vector, Workspace
 from protocol.arrays import Array
 
-MEMBERS = 20
+MEMBERS = 24
 # A member whose log-weight falls to this is no longer updated, and its place is free.
 RETIRED = -14.0
 # A member this far behind the best, in log-weight, is left out of the blend to save time.

@@ -1,4 +1,4 @@
-"""The members that a bank starts with: five kinds of plant, each at four noise levels.
+"""The members that a bank starts with: six kinds of plant, each at four noise levels.
 
 kind       rests at              deviation of A − I and B    the same about a starting model
 fast       x = 0, u = 0          σ_A      σ_B                σ_M
@@ -6,6 +6,7 @@ slow       x = 0, u = 0          σ_A/ρ    σ_B                σ_M/ρ
 at rest    the first reading     σ_A/ρ    σ_B                σ_M
 loaded     anywhere              σ_A/ρ    σ_B                σ_M
 strong     anywhere              σ_A      σ_B ρ              σ_A and σ_B
+fierce     anywhere              σ_A      σ_B ρ³             σ_A and σ_B
 
 σ_A is shared among the n entries of a row, since a plant is no faster for having more states.
 """
@@ -24,9 +25,9 @@ from controller_service.numerics import matrices as mx
 from controller_service.numerics.kernels import kernel
 from protocol.arrays import Array
 
-_KINDS = 5
+_KINDS = 6
 _NOISE_LEVELS = MEMBERS // _KINDS
-_FAST, _SLOW, _AT_REST, _LOADED, _STRONG = range(_KINDS)
+_FAST, _SLOW, _AT_REST, _LOADED, _STRONG, _FIERCE = range(_KINDS)
 # Seen from this many scales away, "the plant rests at zero" is lost in rounding.
 _FARTHEST_ZERO = 1e3
 
@@ -65,8 +66,8 @@ def _set_covariance(bank: Bank, k: int, noise: float, has_model: bool) -> None:
     """Give member k its noise variance, and its covariance about the point where it may rest."""
     tunables, kind, C, last = bank.tunables, k % _KINDS, bank.C[k], bank.d - 1
     A_std, B_std, ratio = tunables.A_std / math.sqrt(bank.n), tunables.B_std, tunables.prior_ratio
-    if kind == _STRONG:
-        B_std *= 1.0 if has_model else ratio
+    if kind >= _STRONG:
+        B_std *= 1.0 if has_model else ratio if kind == _STRONG else ratio**3
     elif has_model:
         A_std = B_std = tunables.model_std / (ratio if kind == _SLOW else 1.0)
     elif kind != _FAST:

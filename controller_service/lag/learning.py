@@ -139,9 +139,7 @@ def _has_moved(learner: LagLearner) -> bool:
 @kernel
 def _design(learner: LagLearner) -> None:
     for i in range(learner.n):
-        # What the model cannot predict counts as noise, so a poor model gets a slow observer.
-        fit = learner.fits[i]
-        learner.law.noise[i] = knows.block_noise(learner, i) + max(fit.noise - fit.floor, 0.0)
+        learner.law.noise[i] = knows.block_noise(learner, i)
     learner.has_law = laws.design(learner.law, learner.rung, knows.real_error(learner))
     learner.waiting, learner.second_chance = not learner.has_law, 0
 

@@ -12,7 +12,7 @@ from controller_service.lag import fit as lag
 from controller_service.lag import law as laws
 from controller_service.lag import learner as knows
 from controller_service.lag import stall, step_test
-from controller_service.lag.history import RUNGS, STIRRED, block, completed
+from controller_service.lag.history import BLOCKS, RUNGS, STIRRED, block, completed
 from controller_service.lag.learner import LagLearner
 from controller_service.lag.regulator import project
 from controller_service.lag.stall import StallWatch
@@ -77,13 +77,20 @@ def begin(pilot: Pilot) -> None:
 
 
 @kernel
-def take_over(pilot: Pilot, least: Array, greatest: Array) -> None:
-    """From the other learner, which has tried the inputs from `least` to `greatest`."""
-    learner = pilot.learner
-    begin(pilot)
-    mx.copy_vector(pilot.least, least)
-    mx.copy_vector(pilot.greatest, greatest)
+def take_over(pilot: Pilot) -> None:
+    """From the other learner. If the plant has answered its inputs, they count as tried."""
+    learner, history = pilot.learner, pilot.learner.history
     learner.has_law, learner.waiting, learner.stale, learner.credit = 0, 1, 1, 0
+    begin(pilot)
+    for age in range(min(history.ticks, BLOCKS) if knows.has_answered(learner) else 0):
+        _note_tried(pilot, block(history, 0, history.ticks - 1 - age))
+
+
+@kernel
+def _note_tried(pilot: Pilot, sample: Array) -> None:
+    for j in range(pilot.learner.m):
+        pilot.least[j] = min(pilot.least[j], sample[pilot.learner.n + j])
+        pilot.greatest[j] = max(pilot.greatest[j], sample[pilot.learner.n + j])
 
 
 @kernel
@@ -93,11 +100,9 @@ def note_block(pilot: Pilot) -> None:
     if not learner.has_law:
         return
     rung, grip = learner.law.model.rung, knows.longest_grip(learner)
-    answered = block(history, rung, completed(history, rung) - 1 - int(grip))
+    _note_tried(pilot, block(history, rung, completed(history, rung) - 1 - int(grip)))
     strength = pilot.probing * _PROBE_STAIRS * min(knows.real_error(learner), 1.0)
     for j in range(learner.m):
-        pilot.least[j] = min(pilot.least[j], answered[learner.n + j])
-        pilot.greatest[j] = max(pilot.greatest[j], answered[learner.n + j])
         doubt = 0.0
         for i in range(learner.n):
             doubt = max(doubt, lag.relative_doubt(learner.fits[i], j) - learner.tunables.gain_doubt)

@@ -31,7 +31,7 @@ class LagTunables(Workspace):
 
     # β, standard deviations: the radius of the confidence set. The optimistic gain is the higher
     # one, so more is gentler while the gain is uncertain.
-    optimism: float = 0.5
+    optimism: float = 1.0
     # μ, a share of the grip: how long an input takes over a move. More is smoother and slower.
     move_share: float = 0.07
     # κ, radians: the observer's bandwidth, times the mean of grip and dead time. More rejects a

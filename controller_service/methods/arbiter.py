@@ -9,6 +9,8 @@ import math
 import numpy as np
 
 from controller_service.lag import learner as knows
+from controller_service.lag.fit import has_answered
+from controller_service.lag.structure import ORDER, SMOOTHING
 from controller_service.lag.history import BLOCKS
 from controller_service.lag.learner import LagLearner
 from controller_service.lag.update import LOG_NORMALISER
@@ -30,10 +32,14 @@ _WAKING_TICKS = 64
 _MEMORY_TICKS, _COLOURED = 32, 3.5
 # Predictions within this many scales are all as good as each other.
 _GOOD_ENOUGH = 0.1
+# Less dead time than this is no more than the sampling brings.
+_PROMPT_BLOCKS = 0.3
 # The usual lead is needed this many times over by a learner that looks unfit for the plant.
 _UNSURE = 3.0
 # A plant is quick if the whole range moves it by this many scales within a tick.
 _QUICK = 0.3
+# It always may for so many ticks, which takes an input to a quarter of its range.
+_FREE_TICKS = 2
 # On trial, the state learner may widen its moves once it is this far on the way to passing.
 _PROMISING = 0.4
 # With a smaller share of ticks read, the state learner hardly sees two readings in a row.
@@ -87,7 +93,7 @@ def hears_lag(arbiter: Arbiter) -> bool:
 
 @kernel
 def may_widen(arbiter: Arbiter) -> bool:
-    return not (arbiter.trial_ticks and arbiter.holds_back)
+    return not (arbiter.trial_ticks and arbiter.holds_back and arbiter.lag.history.ticks > _FREE_TICKS)
 
 
 @kernel
@@ -134,7 +140,7 @@ def judge(arbiter: Arbiter, loop: Loop) -> bool:
     elif arbiter.trial_ticks:
         _try_state(arbiter, loop)
     elif not before and hears_lag(arbiter):
-        odds *= 1.0 if knows.has_answered(lag) else _UNSURE
+        odds *= lag.n * (1.0 if _has_found_lag(lag) else _UNSURE)
         arbiter.lag_in_charge = _lead_of_lag(arbiter, math.inf) > odds
     elif before and hears_state(arbiter) and knows.longest_delay(lag) <= 1.0:
         odds *= _UNSURE if _is_coloured(arbiter) else 1.0
@@ -144,6 +150,16 @@ def judge(arbiter: Arbiter, loop: Loop) -> bool:
     if arbiter.lag_in_charge:
         arbiter.trial_ticks = 0
     return arbiter.lag_in_charge != before
+
+
+@kernel
+def _has_found_lag(lag: LagLearner) -> bool:
+    """Whether some state has answered in a way that the state learner cannot describe."""
+    found = knows.longest_delay(lag) > _PROMPT_BLOCKS
+    for i in range(lag.n):
+        structure = lag.fits[i].structure
+        found |= has_answered(lag.fits[i]) and (structure[ORDER] > 1 or structure[SMOOTHING] > 1)
+    return found
 
 
 @kernel
@@ -169,8 +185,9 @@ def _try_state(arbiter: Arbiter, loop: Loop) -> None:
 def _lead_of_lag(arbiter: Arbiter, enough: float) -> float:
     """The log-odds for the lag learner, from recent ticks. No score counts beyond `enough`."""
     lag, lead = arbiter.lag, 0.0
+    # The first ticks only score the priors.
     last = lag.fits[0].next
-    for tick in range(max(last - _WAKING_TICKS, 0), last):
+    for tick in range(max(last - _WAKING_TICKS, lag.m + 1), last):
         place = tick & (BLOCKS - 1)
         if arbiter.scores[place] < _UNSCORED and lag.fits[0].scores[place] != 0.0:
             score = 0.0

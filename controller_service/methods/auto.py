@@ -123,7 +123,7 @@ def _begin(method: AutoMethod) -> None:
     changed_hands = arbitration.judge(arbiter, loop)
     bound_inputs(method.reach, loop, scaling, error, arbitration.may_widen(arbiter))
     if changed_hands and arbiter.lag_in_charge:
-        piloting.take_over(method.lag.pilot, method.reach.least, method.reach.greatest)
+        piloting.take_over(method.lag.pilot)
         method.lag.ride_through.stride = 0
     method.state_listened = listens or not arbiter.lag_in_charge
     if method.state_listened:
