@@ -49,6 +49,7 @@ _LEAST_READ = 0.6
 class Arbiter(Workspace):
     lag: LagLearner
     lag_allowed: int
+    two_sided: int
     lag_in_charge: int
     # The log-density that the state learner gave each recent tick, and its last error (n,).
     scores: Vector
@@ -69,14 +70,15 @@ class Arbiter(Workspace):
         self.lag, self.lag_allowed = lag, settings.past_samples
         self.scores, self.last_error = np.full(BLOCKS, _UNSCORED), mx.zeros(lag.n)
         span = settings.u_max - settings.u_min
+        room = np.minimum(settings.u_max - settings.u_safe, settings.u_safe - settings.u_min)
+        self.two_sided = bool((room >= lag.tunables.stair * span / 2).all())
         if not self.lag_allowed or settings.model is not None:
             self.lag_in_charge = self.lag_allowed and lag.has_law
         elif settings.direction is not None or settings.response_time is not None:
             self.lag_in_charge = True
         elif np.isfinite(span).all():
             # An input that can go only one way balances nothing, so there is time for a step test.
-            room = np.minimum(settings.u_max - settings.u_safe, settings.u_safe - settings.u_min)
-            self.lag_in_charge = bool((room < lag.tunables.stair * span / 2).any())
+            self.lag_in_charge = not self.two_sided
             self.trial_ticks = 0 if self.lag_in_charge else 2 * (settings.n + settings.m + 1)
 
 
@@ -143,7 +145,11 @@ def judge(arbiter: Arbiter, loop: Loop) -> bool:
         odds *= lag.n * (1.0 if _has_found_lag(lag) else _UNSURE)
         arbiter.lag_in_charge = _lead_of_lag(arbiter, math.inf) > odds
     elif before and hears_state(arbiter) and knows.longest_delay(lag) <= 1.0:
-        odds *= _UNSURE if _is_coloured(arbiter) else 1.0
+        if _is_coloured(arbiter):
+            odds *= _UNSURE
+        elif arbiter.two_sided and knows.has_answered(lag) and not _has_found_lag(lag):
+            # Where both would do and the plant may be unstable, the quicker learner is safer.
+            odds = -odds / _UNSURE
         enough = lag.n * (LOG_NORMALISER - math.log(_GOOD_ENOUGH))
         arbiter.lag_in_charge = _lead_of_lag(arbiter, enough) > -odds
         arbiter.awake_ticks = _WAKING_TICKS
@@ -176,7 +182,7 @@ def _try_state(arbiter: Arbiter, loop: Loop) -> None:
     arbiter.holds_back = promise < _PROMISING
     if promise > 1.0:
         arbiter.trial_ticks = 0
-    elif knows.largest_error(lag) > _STIRRED:
+    elif arbiter.holds_back and knows.largest_error(lag) > _STIRRED:
         arbiter.trial_ticks -= 1
         arbiter.lag_in_charge = arbiter.trial_ticks == 0
 
