@@ -39,7 +39,9 @@ class StructureSearch(Workspace):
     # The user's hint (n, m), and whether the plant may not be taken to have rested at the start.
     direction: Matrix
     restless: int
-    KEPT = ("generator", "restless")
+    # Whether the recent data hold enough for a fit to be restarted on them.
+    restarts: int
+    KEPT = ("generator", "restless", "restarts")
 
     def __init__(
         self, history: History, sensors: Sensors, trial: LagFit, limits: tuple[int, int], seed: int
@@ -81,7 +83,7 @@ def challenge(search: StructureSearch, fit: LagFit, rung: int) -> None:
     lead += _plausibility(search, trial) - _plausibility(search, fit)
     if trial.start <= fit.start:
         lead += _overcharge(trial) - _overcharge(fit)
-    elif lag.may_replace(trial, fit):
+    elif search.restarts and lag.may_replace(trial, fit):
         # Data that only the fit in use has seen are not given up lightly.
         lead -= odds
     else:

@@ -24,8 +24,12 @@ _UNIT_BLOCKS, _SET_UP_BLOCKS, _SMALL_FIT = 300, 8, 12
 _RESTING_BLOCKS = 32
 # An error of this many deviations is not noise, and a model is failing at this many variances.
 _STIRRING, _FAILING = 5.0, 20.0
-# A first answer needs a move of this many scales beyond the noise.
+# Smaller moves and errors than this, in scales, neither teach nor call for a test.
 LEAST_MOVE = 0.1
+# Old data are only discarded for new that hold an error of this many scales.
+_RESTART_ERROR = 0.3
+# A plant that moves by itself mimics an answer, so its first needs this much more significance.
+_RESTLESS = 1.5
 
 
 @kernel
@@ -71,13 +75,17 @@ def learn(learner: LagLearner) -> bool:
             refit(learner.search, fit, rung, 0, fit)
         update.set_floor(fit, block_variance(learner.sensors, i, 1 << rung))
         update.catch_up(fit, history, rung, fit.scores, -math.inf)
-        noise = knows.block_noise(learner, i) + 2.0 * tunables.accuracy**2
-        stirred |= (latest[i] - learner.reference[i]) ** 2 > _STIRRING**2 * noise
+        error = abs(latest[i] - learner.reference[i])
+        noise = _STIRRING * math.sqrt(knows.block_noise(learner, i))
+        stirred |= error > max(noise, LEAST_MOVE)
+        learner.search.restarts |= error > noise + _RESTART_ERROR
         failing |= fit.unrest + fit.noise > _FAILING * fit.floor
         learner.surprised |= fit.unrest > fit.floor
         if abs(fit.error) > abs(learner.fits[worst].error):
             worst = i
     learner.quiet = 0 if stirred else learner.quiet + 1
+    learner.search.restarts &= not knows.is_at_rest(learner)
+    learner.search.restarts |= learner.waiting
     learner.trouble += failing and not learner.waiting and knows.real_error(learner) > 1.0
     stride.send_scout(learner, worst, failing)
     if learner.quiet < 2.0 * tunables.patience * knows.longest_grip(learner):
@@ -115,7 +123,7 @@ def renew_law(learner: LagLearner) -> bool:
     learner.moved |= _has_moved(learner)
     if learner.history.ticks < learner.deaf_until:
         return False
-    if knows.has_answered(learner) and (learner.has_law or learner.moved):
+    if knows.has_answered(learner) and (learner.has_law or _is_first_answer(learner)):
         _design(learner)
         if learner.has_law:
             stride.suit_to_model(learner)
@@ -123,6 +131,14 @@ def renew_law(learner: LagLearner) -> bool:
     if not learner.has_law:
         stride.suit_to_wait(learner)
     return False
+
+
+@kernel
+def _is_first_answer(learner: LagLearner) -> bool:
+    clear = not learner.search.restless
+    for i in range(learner.n):
+        clear |= lag.best_evidence(learner.fits[i]) > _RESTLESS * learner.tunables.significance
+    return clear and learner.moved != 0
 
 
 @kernel

@@ -104,8 +104,8 @@ def measure_grip(model: LagModel) -> None:
             step, mean = model.step[j], 0.0
             for t in range(STEP_BLOCKS):
                 mean += step[t, i] / STEP_BLOCKS
-            level, t = min(1.0, 0.5 * abs(mean)), 0
-            while t < STEP_BLOCKS - 1 and not step[t, i] * math.copysign(1.0, mean) >= level:
+            level, t, sign = min(1.0, 0.5 * abs(mean)), 0, _direction(model, i, j, mean)
+            while t < STEP_BLOCKS - 1 and not step[t, i] * sign >= level:
                 t += 1
             # Each input counts by how fast it moves the state.
             weight = (abs(step[min(2 * t + 1, STEP_BLOCKS - 1), i]) / (t + 1)) ** 2
@@ -114,6 +114,18 @@ def measure_grip(model: LagModel) -> None:
             strongest += weight
         model.dead[i] = dead / strongest if 0.0 < strongest < math.inf else STEP_BLOCKS
         model.grip[i] = grip / strongest if 0.0 < strongest < math.inf else STEP_BLOCKS
+
+
+@kernel
+def _direction(model: LagModel, i: int, j: int, mean: float) -> float:
+    """Where input j takes state i in the end. An inverse response may outlast `step`, so the
+    coefficients are asked, unless other states have a say."""
+    lasting = others = 0.0
+    for k in range(model.taps):
+        lasting += model.B[k, i, j]
+    for other in range(model.n):
+        others += abs(model.A[0, i, other]) * (other != i)
+    return math.copysign(1.0, mean if others else lasting)
 
 
 @kernel

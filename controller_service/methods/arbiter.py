@@ -34,6 +34,8 @@ _MEMORY_TICKS, _COLOURED = 32, 3.5
 _GOOD_ENOUGH = 0.1
 # Less dead time than this is no more than the sampling brings.
 _PROMPT_BLOCKS = 0.3
+# No tick counts for more, per state, or the first ticks after an abrupt change would decide.
+_MOST_GAIN = 2.5
 # The usual lead is needed this many times over by a learner that looks unfit for the plant.
 _UNSURE = 3.0
 # A plant is quick if the whole range moves it by this many scales within a tick.
@@ -143,15 +145,14 @@ def judge(arbiter: Arbiter, loop: Loop) -> bool:
         _try_state(arbiter, loop)
     elif not before and hears_lag(arbiter):
         odds *= lag.n * (1.0 if _has_found_lag(lag) else _UNSURE)
-        arbiter.lag_in_charge = _lead_of_lag(arbiter, math.inf) > odds
+        arbiter.lag_in_charge = _lead_of_lag(arbiter, lag.tunables.accuracy) > odds
     elif before and hears_state(arbiter) and knows.longest_delay(lag) <= 1.0:
         if _is_coloured(arbiter):
             odds *= _UNSURE
         elif arbiter.two_sided and knows.has_answered(lag) and not _has_found_lag(lag):
             # Where both would do and the plant may be unstable, the quicker learner is safer.
             odds = -odds / _UNSURE
-        enough = lag.n * (LOG_NORMALISER - math.log(_GOOD_ENOUGH))
-        arbiter.lag_in_charge = _lead_of_lag(arbiter, enough) > -odds
+        arbiter.lag_in_charge = _lead_of_lag(arbiter, _GOOD_ENOUGH) > -odds
         arbiter.awake_ticks = _WAKING_TICKS
     if arbiter.lag_in_charge:
         arbiter.trial_ticks = 0
@@ -188,9 +189,10 @@ def _try_state(arbiter: Arbiter, loop: Loop) -> None:
 
 
 @kernel
-def _lead_of_lag(arbiter: Arbiter, enough: float) -> float:
-    """The log-odds for the lag learner, from recent ticks. No score counts beyond `enough`."""
+def _lead_of_lag(arbiter: Arbiter, accuracy: float) -> float:
+    """The log-odds for the lag learner, from recent ticks. Neither gains by beating `accuracy`."""
     lag, lead = arbiter.lag, 0.0
+    enough = lag.n * (LOG_NORMALISER - math.log(accuracy))
     # The first ticks only score the priors.
     last = lag.fits[0].next
     for tick in range(max(last - _WAKING_TICKS, lag.m + 1), last):
@@ -199,5 +201,6 @@ def _lead_of_lag(arbiter: Arbiter, enough: float) -> float:
             score = 0.0
             for i in range(lag.n):
                 score += lag.fits[i].scores[place]
-            lead += min(score, enough) - min(arbiter.scores[place], enough)
+            gain = min(score, enough) - min(arbiter.scores[place], enough)
+            lead += min(gain, _MOST_GAIN * lag.n)
     return lead
