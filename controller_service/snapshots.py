@@ -13,7 +13,7 @@ from controller_service.frame import FrameLayout
 from controller_service.methods.auto import DESIGN, AutoMethod
 from controller_service.methods.registry import METHOD_CLASSES, Method
 from protocol.errors import InputError
-from protocol.settings import METHODS, Settings
+from protocol.settings import MAX_TICKS, METHODS, Settings
 
 # Raise this, and migrate in `load`, whenever `learned`, the loop's KEPT fields or those of the
 # paper's methods change. For the rest of `auto`, raise its DESIGN, and nothing needs migrating.
@@ -56,9 +56,11 @@ def load(snapshot: Mapping[str, np.ndarray], settings: Settings) -> tuple[Method
     # The frame rightly holds whatever the last reading was, NaN included.
     outputs = method.loop.frame[FrameLayout(n, m).u.start :]
     arrays = [outputs, *(array for key, array in kept if key != "loop.frame")]
-    if not (all(np.isfinite(array).all() for array in arrays) and method.adopt(settings)):
+    status = _part(snapshot, "status", np.zeros(2, np.int64))
+    counts = ((status >= 0) & (status <= MAX_TICKS)).all()
+    if not (counts and all(np.isfinite(part).all() for part in arrays) and method.adopt(settings)):
         raise InputError("the snapshot is damaged: it holds impossible values")
-    return method, _part(snapshot, "status", np.zeros(2, np.int64)).tolist()
+    return method, status.astype(int).tolist()
 
 
 def is_exact(snapshot: Mapping[str, np.ndarray], settings: Settings) -> bool:
