@@ -9,6 +9,8 @@ import math
 import numpy as np
 
 from controller_service.lag import learner as knows
+from controller_service.lag.fit import has_answered
+from controller_service.lag.structure import ORDER, SMOOTHING
 from controller_service.lag.history import BLOCKS
 from controller_service.lag.learner import LagLearner
 from controller_service.lag.update import LOG_NORMALISER
@@ -30,10 +32,14 @@ _WAKING_TICKS = 64
 _MEMORY_TICKS, _COLOURED = 32, 3.5
 # Predictions within this many scales are all as good as each other.
 _GOOD_ENOUGH = 0.1
+# Less dead time than this is no more than the sampling brings.
+_PROMPT_BLOCKS = 0.3
 # The usual lead is needed this many times over by a learner that looks unfit for the plant.
 _UNSURE = 3.0
 # A plant is quick if the whole range moves it by this many scales within a tick.
 _QUICK = 0.3
+# It always may for so many ticks, which takes an input to a quarter of its range.
+_FREE_TICKS = 2
 # On trial, the state learner may widen its moves once it is this far on the way to passing.
 _PROMISING = 0.4
 # With a smaller share of ticks read, the state learner hardly sees two readings in a row.
@@ -43,6 +49,7 @@ _LEAST_READ = 0.6
 class Arbiter(Workspace):
     lag: LagLearner
     lag_allowed: int
+    two_sided: int
     lag_in_charge: int
     # The log-density that the state learner gave each recent tick, and its last error (n,).
     scores: Vector
@@ -63,14 +70,15 @@ class Arbiter(Workspace):
         self.lag, self.lag_allowed = lag, settings.past_samples
         self.scores, self.last_error = np.full(BLOCKS, _UNSCORED), mx.zeros(lag.n)
         span = settings.u_max - settings.u_min
+        room = np.minimum(settings.u_max - settings.u_safe, settings.u_safe - settings.u_min)
+        self.two_sided = bool((room >= lag.tunables.stair * span / 2).all())
         if not self.lag_allowed or settings.model is not None:
             self.lag_in_charge = self.lag_allowed and lag.has_law
         elif settings.direction is not None or settings.response_time is not None:
             self.lag_in_charge = True
         elif np.isfinite(span).all():
             # An input that can go only one way balances nothing, so there is time for a step test.
-            room = np.minimum(settings.u_max - settings.u_safe, settings.u_safe - settings.u_min)
-            self.lag_in_charge = bool((room < lag.tunables.stair * span / 2).any())
+            self.lag_in_charge = not self.two_sided
             self.trial_ticks = 0 if self.lag_in_charge else 2 * (settings.n + settings.m + 1)
 
 
@@ -87,7 +95,7 @@ def hears_lag(arbiter: Arbiter) -> bool:
 
 @kernel
 def may_widen(arbiter: Arbiter) -> bool:
-    return not (arbiter.trial_ticks and arbiter.holds_back)
+    return not (arbiter.trial_ticks and arbiter.holds_back and arbiter.lag.history.ticks > _FREE_TICKS)
 
 
 @kernel
@@ -134,16 +142,30 @@ def judge(arbiter: Arbiter, loop: Loop) -> bool:
     elif arbiter.trial_ticks:
         _try_state(arbiter, loop)
     elif not before and hears_lag(arbiter):
-        odds *= 1.0 if knows.has_answered(lag) else _UNSURE
+        odds *= lag.n * (1.0 if _has_found_lag(lag) else _UNSURE)
         arbiter.lag_in_charge = _lead_of_lag(arbiter, math.inf) > odds
     elif before and hears_state(arbiter) and knows.longest_delay(lag) <= 1.0:
-        odds *= _UNSURE if _is_coloured(arbiter) else 1.0
+        if _is_coloured(arbiter):
+            odds *= _UNSURE
+        elif arbiter.two_sided and knows.has_answered(lag) and not _has_found_lag(lag):
+            # Where both would do and the plant may be unstable, the quicker learner is safer.
+            odds = -odds / _UNSURE
         enough = lag.n * (LOG_NORMALISER - math.log(_GOOD_ENOUGH))
         arbiter.lag_in_charge = _lead_of_lag(arbiter, enough) > -odds
         arbiter.awake_ticks = _WAKING_TICKS
     if arbiter.lag_in_charge:
         arbiter.trial_ticks = 0
     return arbiter.lag_in_charge != before
+
+
+@kernel
+def _has_found_lag(lag: LagLearner) -> bool:
+    """Whether some state has answered in a way that the state learner cannot describe."""
+    found = knows.longest_delay(lag) > _PROMPT_BLOCKS
+    for i in range(lag.n):
+        structure = lag.fits[i].structure
+        found |= has_answered(lag.fits[i]) and (structure[ORDER] > 1 or structure[SMOOTHING] > 1)
+    return found
 
 
 @kernel
@@ -160,7 +182,7 @@ def _try_state(arbiter: Arbiter, loop: Loop) -> None:
     arbiter.holds_back = promise < _PROMISING
     if promise > 1.0:
         arbiter.trial_ticks = 0
-    elif knows.largest_error(lag) > _STIRRED:
+    elif arbiter.holds_back and knows.largest_error(lag) > _STIRRED:
         arbiter.trial_ticks -= 1
         arbiter.lag_in_charge = arbiter.trial_ticks == 0
 
@@ -169,8 +191,9 @@ def _try_state(arbiter: Arbiter, loop: Loop) -> None:
 def _lead_of_lag(arbiter: Arbiter, enough: float) -> float:
     """The log-odds for the lag learner, from recent ticks. No score counts beyond `enough`."""
     lag, lead = arbiter.lag, 0.0
+    # The first ticks only score the priors.
     last = lag.fits[0].next
-    for tick in range(max(last - _WAKING_TICKS, 0), last):
+    for tick in range(max(last - _WAKING_TICKS, lag.m + 1), last):
         place = tick & (BLOCKS - 1)
         if arbiter.scores[place] < _UNSCORED and lag.fits[0].scores[place] != 0.0:
             score = 0.0
