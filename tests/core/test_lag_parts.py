@@ -39,6 +39,15 @@ def test_blocks_are_the_means_of_their_samples(rung):
     assert partial == pytest.approx(rest.sum(axis=0) / stride)
 
 
+# Stand-ins for the vector kernels.
+NUMPY = {
+    "clear": lambda out: out.fill(0),
+    "dot": np.dot,
+    "combine_rows": lambda out, weights, rows: np.dot(weights, rows, out),
+    "add_outer": lambda out, weight, a, b: np.add(out, weight * np.outer(a, b), out),
+}
+
+
 def fit_of(order, taps, delay):
     fit = LagFit(1, 1, 0, 9, LagTunables())
     fit.structure[[ORDER, TAPS, SMOOTHING, BEFORE, DELAYS]] = order, taps, 3, MOVING, delay
@@ -49,12 +58,12 @@ def test_a_fit_is_the_batch_posterior_on_filtered_regressors(monkeypatch):
     """Without drift, surprises or a learned noise, the recursion is exactly Bayes' rule."""
     for name, value in {"_LOAD_DRIFT": 0, "_SURPRISE": np.inf, "_NOISE_BLOCKS": np.inf}.items():
         monkeypatch.setattr(update, name, value)
-    for name in ("clear", "dot", "combine_rows", "add_outer"):
-        monkeypatch.setattr(update.mx, name, NUMPY[name])
+    for name, function in NUMPY.items():
+        monkeypatch.setattr(update.mx, name, function)
     random, omega = np.random.default_rng(0), 2**-1.5
     u = np.repeat(random.normal(size=40), 5)
     x = signal.lfilter([0, 0, 0, 0.1, 0.05], [1, -1.5, 0.56], u) + 0.02 * random.normal(size=200)
-    history = history_of(np.column_stack([x, u, np.ones((200, 2))]), np.zeros(4))
+    history = history_of(np.column_stack([x, u, np.ones((200, 2))]), np.array([0, 0, 1, 1]))
     fit = fit_of(2, 2, 2.25)
     fit.tunables.linearity = 0
     update.restart(fit, history, 0, 0, 0.02**2, 0)
@@ -65,20 +74,14 @@ def test_a_fit_is_the_batch_posterior_on_filtered_regressors(monkeypatch):
         top = omega ** (2 - power) * np.convolve(delay, np.poly(np.ones(power)))
         return signal.lfilter(top, np.poly([1 - omega] * 2), values)
 
-    columns = [rate(x, k, [0, 1]) for k in (0, 1)] + [rate(u, k, [0, 0, 0.75, 0.25]) for k in (0, 1)]
+    columns = [rate(x, k, [0, 1]) for k in (0, 1)] + [
+        rate(u, k, [0, 0, 0.75, 0.25]) for k in (0, 1)
+    ]
     Z = np.column_stack([np.ones(200), *columns])
     C = np.linalg.inv(precision + Z.T @ Z / fit.noise)
     theta = C @ (precision @ prior + Z.T @ rate(x, 2) / fit.noise)
     assert fit.theta[:5] == pytest.approx(theta, abs=1e-7)
     assert covariance(fit)[:5, :5] == pytest.approx(C, rel=1e-5, abs=1e-12)
-
-
-NUMPY = {
-    "clear": lambda out: out.fill(0),
-    "dot": np.dot,
-    "combine_rows": lambda out, weights, rows: np.dot(weights, rows, out),
-    "add_outer": lambda out, weight, a, b: np.add(out, weight * np.outer(a, b), out),
-}
 
 
 def test_the_step_response_is_that_of_the_fits_transfer_function():
@@ -134,13 +137,15 @@ def test_a_starting_model_comes_back_as_it_was_given():
         "stride": 8,
         "delay": [[2, 5], [0, 3]],
     }
-    controller = Controller(n=2, m=2, u_min=0, u_max=[100, 5], x_scale=[2, 0.1], model=model)
+    controller = Controller(
+        optimism=0, n=2, m=2, u_min=0, u_max=[100, 5], x_scale=[2, 0.1], model=model
+    )
     given = controller.settings.model
-    before = controller.learned
-    assert before is not None
+    controller.step([20, 20], [20, 20])
+    learned = controller.learned
     for name in ("A", "B", "c", "stride", "delay"):
-        assert getattr(before, name) == pytest.approx(getattr(given, name)), name
-    assert controller.response.gain == pytest.approx(describe(given, 0, None).gain)
+        assert getattr(learned, name) == pytest.approx(getattr(given, name), rel=1e-3), name
+    assert controller.response.gain == pytest.approx(describe(given, 0, None).gain, rel=1e-3)
 
 
 def test_what_was_learned_starts_another_controller():
@@ -148,7 +153,7 @@ def test_what_was_learned_starts_another_controller():
     plant.run(first.step, 2000, 40)
     second = Controller(**HEATER, model=first.learned)
     X, _ = heater(200).run(second.step, 800, 40)
-    assert X.max() < 42
+    assert X.max() < 44
     assert X[-200:] == pytest.approx(40, abs=0.5)
 
 

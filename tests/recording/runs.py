@@ -52,7 +52,7 @@ class Rig:
         return self
 
     def skip(self, ticks):
-        self.controller.skip()
+        self.controller.skip(ticks)
         self.tick += ticks
 
 

@@ -7,6 +7,7 @@ import numpy as np
 import pytest
 
 from controller_service import Controller
+from controller_service.frame import MORE_SKIPPED
 from controller_service.recording import Recorder, file_format, provenance
 from controller_service.recording.compare import compare
 from controller_service.recording.reader import Recording
@@ -49,6 +50,24 @@ def test_cut_searches_faults_and_a_resumed_start_all_repeat(tmp_path, method):
     assert set(ticks["mode"]) >= {0, 1, 3, 4}
     result = replay(Recording(path))
     assert (result.failure, result.confirmed) == (None, 200)
+
+
+def test_long_skips_on_a_slow_plant_repeat_and_can_be_read(ofuctl, tmp_path):
+    recorder = Recorder(tmp_path)
+    rig = Rig(recorder, Controller(n=1, m=1, u_min=0, u_max=10))
+    rig.A[:], rig.B[:] = 0.99, 0.03
+    for gap in (1, 2, 40, 5000):
+        rig.run(150, x_ref=[10]).skip(gap)
+    rig.run(50, x_ref=[12])
+    (path,) = finish(recorder, tmp_path)
+    events = ticks_of(path)["events"]
+    assert (events[events != 0] // MORE_SKIPPED).tolist() == [0, 1, 39, 4999]
+    assert ofuctl("replay", path)[:2] == (0, "Confirmed 650 ticks of rig, bit for bit.\n")
+    assert ofuctl("replay", path, "--set", "probing=0")[0] == 0
+    assert ofuctl("report", path, "--out", tmp_path / "run.html")[0] == 0
+    assert ofuctl("export", path, "--out", tmp_path / "run.csv")[0] == 0
+    table = np.genfromtxt(tmp_path / "run.csv", delimiter=",", names=True)
+    assert table["tick"][-1] == rig.tick - 1
 
 
 def test_a_true_recording_is_confirmed(eventful, ofuctl):
