@@ -27,6 +27,7 @@ _RARE = 8
 _LEAST_BLOCKS, _DOUBLINGS = 16, 4
 # A challenger this far behind, in log-odds, is not fitted to the end.
 _HOPELESS = -60.0
+_FIRST_BLOCKS = 6
 
 
 class StructureSearch(Workspace):
@@ -81,9 +82,11 @@ def challenge(search: StructureSearch, fit: LagFit, rung: int) -> None:
     trial, odds = search.trial, fit.tunables.restart_odds
     lead = refit(search, trial, rung, _propose(search, fit, rung), fit)
     lead += _plausibility(search, trial) - _plausibility(search, fit)
+    # The first blocks of a surprise fix a gain, and leave the poles at their prior.
+    seen_enough = fit.next - fit.surprised_at >= _FIRST_BLOCKS or not lag.has_answered(fit)
     if trial.start <= fit.start:
         lead += _overcharge(trial) - _overcharge(fit)
-    elif search.restarts and lag.may_replace(trial, fit):
+    elif search.restarts and seen_enough and lag.may_replace(trial, fit):
         # Data that only the fit in use has seen are not given up lightly.
         lead -= odds
     else:

@@ -32,7 +32,7 @@ class ChangeWatch(Workspace):
 
 
 @kernel
-def has_changed(watch: ChangeWatch, law: LagLaw) -> bool:
+def has_changed(watch: ChangeWatch, law: LagLaw, at_rest: bool) -> bool:
     """Whether, after a surprise, the model has come to rest far from where it was."""
     if watch.blocks < _BLOCKS_APART:
         return False
@@ -51,7 +51,7 @@ def has_changed(watch: ChangeWatch, law: LagLaw) -> bool:
         if certain and _differ_by(now, latest) < _AGREEMENT:
             moved = not unknown and _differ_by(now, known) > _CHANGE
             changed |= moved and watch.surprised != 0
-            if unknown or moved or not watch.surprised:
+            if moved or (at_rest if unknown else not watch.surprised):
                 for j in range(model.m):
                     known[j] = now[j]
         for j in range(model.m):

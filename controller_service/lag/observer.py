@@ -4,7 +4,15 @@ import math
 
 import numpy as np
 
-from controller_service.lag.history import READ, History, block, block_so_far, completed, oldest
+from controller_service.lag.history import (
+    BLOCKS,
+    READ,
+    History,
+    block,
+    block_so_far,
+    completed,
+    oldest,
+)
 from controller_service.lag.model import LagModel, difference_weight
 from controller_service.numerics import matrices as mx
 from controller_service.numerics.kernels import kernel
@@ -143,6 +151,7 @@ def _catch_up(observer: Observer) -> None:
         observer.estimate,
         observer.model.n,
     )
+    observer.next = max(observer.next, completed(history, model.rung) - BLOCKS)
     while observer.next < completed(history, model.rung):
         sample = block(history, model.rung, observer.next)
         _predict(observer, sample)

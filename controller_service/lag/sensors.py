@@ -13,6 +13,8 @@ _ROUNDING = 12.0
 # A difference counts as at most this many variances. The rest is the plant's own motion.
 _CLIP = 6.0
 _MEMORY_TICKS = 200
+# An estimate this many times that of the last few ticks holds motion that has since ended.
+_STALE, _RECENT_TICKS = 2.0, 24
 _FIRST_VARIANCE, _LEAST_VARIANCE = 0.2**2, 1e-8
 _STILL = 1e-9
 
@@ -21,15 +23,16 @@ class Sensors(Workspace):
     """Per state (n,), in scaled units. `step` is 0 until a reading has both stood and moved."""
 
     variance: Vector
+    recent: Vector
     step: Vector
     smallest_move: Vector
     last_move: Vector
     last_bend: Vector
     samples: int
-    KEPT = ("variance", "step", "smallest_move", "last_move", "last_bend", "samples")
+    KEPT = ("variance", "recent", "step", "smallest_move", "last_move", "last_bend", "samples")
 
     def __init__(self, n: int) -> None:
-        self.variance = np.full(n, _FIRST_VARIANCE)
+        self.variance, self.recent = np.full((2, n), _FIRST_VARIANCE)
         self.step, self.smallest_move, self.last_move, self.last_bend = np.zeros((4, n))
 
 
@@ -43,7 +46,9 @@ def note_reading(sensors: Sensors, reading: Array, previous: Array) -> None:
         if count > 0:
             seen = (bend - sensors.last_bend[i]) ** 2 / _DIFFERENCE_GAIN
             seen = min(seen, _CLIP * (variance + sensors.step[i] ** 2 + _FIRST_VARIANCE / count**2))
-            sensors.variance[i] = max(variance + (seen - variance) / count, _LEAST_VARIANCE)
+            variance += (seen - variance) / count
+            sensors.recent[i] += (seen - sensors.recent[i]) / min(count, _RECENT_TICKS)
+            sensors.variance[i] = max(min(variance, _STALE * sensors.recent[i]), _LEAST_VARIANCE)
         sensors.last_move[i], sensors.last_bend[i] = move, bend
         if abs(move) > _STILL and not 0.0 < sensors.smallest_move[i] < abs(move):
             sensors.smallest_move[i] = abs(move)

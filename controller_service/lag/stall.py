@@ -3,6 +3,7 @@
 import math
 
 from controller_service.lag import learner as knows
+from controller_service.lag.fit import CERTAIN, best_evidence
 from controller_service.lag.learning import LEAST_MOVE
 from controller_service.lag.step_test import StepTest, ask_again
 from controller_service.lag.stride import MOST_BLOCKS
@@ -17,14 +18,15 @@ _TESTS_TO_PROVE = 3
 
 class StallWatch(Workspace):
     test: StepTest
-    # Whether an input is at its limit, the ticks of that without progress, and their least error.
+    # Whether an input is at its limit, the ticks of that without progress, and the errors in it.
     pinned: int
     ticks: int
+    first_error: float
     least_error: float
     tests: int
     # Whether the belief has brought the plant to rest, or stood its tests.
     proven: int
-    KEPT = ("pinned", "ticks", "least_error", "tests", "proven")
+    KEPT = ("pinned", "ticks", "first_error", "least_error", "tests", "proven")
 
     def __init__(self, test: StepTest) -> None:
         self.test = test
@@ -48,13 +50,24 @@ def watch(stall: StallWatch, u: Array, followed: bool) -> None:
         stall.ticks = max(stall.ticks - 2, 0)
         stall.pinned = stall.ticks > 0
     elif error < stall.least_error or not stall.pinned:
+        stall.first_error = stall.first_error if stall.pinned else error
         stall.pinned, stall.ticks, stall.least_error = 1, 0, error
     else:
         stall.ticks += 1
         grip = min(knows.longest_grip(learner), MOST_BLOCKS) * (1 << learner.law.model.rung)
         patience = learner.tunables.patience * grip * math.exp2(stall.tests)
+        stall.proven |= _has_done_its_best(stall, error)
         if stall.ticks > patience and not stall.proven:
             _test_belief(stall, int(grip))
+
+
+@kernel
+def _has_done_its_best(stall: StallWatch, error: float) -> bool:
+    """Whether a certain model has brought the plant nearer, and keeps it there."""
+    learner, certain = stall.test.learner, False
+    for i in range(learner.n):
+        certain |= best_evidence(learner.fits[i]) > CERTAIN * learner.tunables.significance
+    return certain and error < stall.first_error - 1.0 and error < stall.least_error + 1.0
 
 
 @kernel
@@ -62,7 +75,7 @@ def _test_belief(stall: StallWatch, grip_ticks: int) -> None:
     learner = stall.test.learner
     for i in range(learner.n):
         doubt_direction(learner.fits[i])
-    ask_again(stall.test, grip_ticks)
+    ask_again(stall.test, grip_ticks, stall.ticks + grip_ticks)
     # A plant may first move the wrong way, so its answer is not taken at once.
     learner.waiting, learner.deaf_until = 1, learner.history.ticks + stall.ticks
     stall.pinned, stall.ticks, stall.tests = 0, 0, stall.tests + 1

@@ -4,8 +4,17 @@ import numpy as np
 
 from controller_service.lag import fit as lag
 from controller_service.lag.learner import LagLearner
-from controller_service.lag.model import LagModel, difference_weight
-from controller_service.lag.structure import BEFORE, COUPLED, DELAYS, MOVING, ORDER, SMOOTHING, TAPS
+from controller_service.lag.model import difference_weight
+from controller_service.lag.structure import (
+    BEFORE,
+    COUPLED,
+    DELAYS,
+    MAX_TERMS,
+    MOVING,
+    ORDER,
+    SMOOTHING,
+    TAPS,
+)
 from protocol.arrays import Array
 from protocol.settings import StartingModel
 
@@ -41,15 +50,37 @@ def _length(rows: Array) -> int:
     return int(np.flatnonzero(rows.any(axis=1)).max(initial=0)) + 1
 
 
+def _powers(terms: int, omega: float) -> Array:
+    """Column k holds the weight of each age in σᵏ."""
+    ages = range(terms)
+    return np.array([[difference_weight(k, age) / omega**k for k in ages] for age in ages])
+
+
 def _in_powers(weights: Array, omega: float) -> Array:
     """The coefficients of σ⁰, σ¹ … for each signal in turn, from weights (ages, signals)."""
-    ages = range(len(weights))
-    powers = [[difference_weight(k, age) / omega**k for k in ages] for age in ages]
-    return np.asarray(np.linalg.solve(powers, weights).T.ravel(), float)
+    return np.asarray(np.linalg.solve(_powers(len(weights), omega), weights).T.ravel(), float)
 
 
-def as_starting_model(model: LagModel) -> StartingModel:
-    """In the learner's scaled units."""
-    A, B = model.A[: model.order].copy(), model.B[: model.taps].copy()
-    delay = model.delay.astype(np.int64)
-    return StartingModel(A[0], B[0], model.c.copy(), A[1:], B[1:], 1 << model.rung, delay)
+def as_starting_model(learner: LagLearner) -> StartingModel:
+    """The fits' own estimate, without optimism, in the learner's scaled units."""
+    n, m = learner.n, learner.m
+    A, B = np.zeros((MAX_TERMS, n, n)), np.zeros((MAX_TERMS + 1, n, m))
+    c, delay = np.zeros(n), np.zeros((n, m))
+    for i, fit in enumerate(learner.fits):
+        # Copies, because another thread may be in a tick.
+        structure, theta, centre = fit.structure.copy(), fit.theta.copy(), fit.centre.copy()
+        order, taps = int(structure[ORDER]), int(structure[TAPS])
+        states = list(range(n)) if structure[COUPLED] else [i]
+        omega, inputs = 2 ** (-structure[SMOOTHING] / 2), 1 + order * len(states)
+        theta *= omega**order
+        a = theta[1:inputs].reshape(-1, order).T
+        b = theta[inputs : inputs + m * taps].reshape(m, taps).T
+        A[:order, i, states] = _powers(order, omega) @ a
+        A[:order, i, i] -= [difference_weight(order, age + 1) for age in range(order)]
+        late, delay[i] = np.modf(structure[DELAYS:])
+        weights = _powers(taps, omega) @ b
+        B[:taps, i] = (1 - late) * weights
+        B[1 : taps + 1, i] += late * weights
+        c[i] = theta[0] - a[0] @ centre[states] - b[0] @ centre[n:]
+    A, B = (M[: _length(M.reshape(len(M), -1))] for M in (A, B))
+    return StartingModel(A[0], B[0], c, A[1:], B[1:], 1 << learner.rung, delay.astype(np.int64))

@@ -70,10 +70,10 @@ def ask(test: StepTest, u: Array, followed: bool, crossed: bool) -> None:
 
 
 @kernel
-def ask_again(test: StepTest, grip_ticks: int) -> None:
-    """Test a plant whose time scale is known."""
+def ask_again(test: StepTest, grip_ticks: int, first_ticks: int) -> None:
+    """Test a plant whose time scale is known, holding the first stair for `first_ticks`."""
     _begin(test, grip_ticks, 2 * grip_ticks)
-    test.running, test.stairs.stairs = 1, _RETEST_STAIRS
+    test.running, test.stairs.stairs, test.stairs.left = 1, _RETEST_STAIRS, first_ticks
 
 
 @kernel

@@ -23,6 +23,8 @@ _FREEDOM = 5
 LOG_NORMALISER = (
     math.lgamma((_FREEDOM + 1) / 2) - math.lgamma(_FREEDOM / 2) - 0.5 * math.log(_FREEDOM * math.pi)
 )
+# Keeps the density's power finite.
+_WILDEST = 1e20
 _SURPRISE = 3.0**2
 _NOISE_BLOCKS, _MOTION_BLOCKS = 30.0, 3.0
 # The prior has every pole at this share of the lags' bandwidth, give or take all of it.
@@ -82,6 +84,7 @@ def catch_up(fit: LagFit, history: History, rung: int, rival: Array, hopeless: f
     """Learn every block up to now. Returns the lead of their scores over those in `rival`, and
     stops early once that is below `hopeless`."""
     omega, lead, row = lag.bandwidth(fit), 0.0, fit.row
+    fit.next = max(fit.next, completed(history, rung) - BLOCKS)
     while fit.next < completed(history, rung) and lead > hopeless:
         target = regressor.advance(fit, history, rung, fit.next, omega)
         sample, before = block(history, rung, fit.next), block(history, rung, fit.next - 1)
@@ -111,7 +114,8 @@ def _learn(fit: LagFit, target: float, omega: float, stirred: bool) -> float:
     spread = r + abs(mx.dot(z, gain))
     error = fit.error = target - mx.dot(z, theta)
     squared = error**2 / spread
-    score = LOG_NORMALISER - 0.5 * math.log(spread * (1.0 + squared / _FREEDOM) ** (_FREEDOM + 1))
+    tail = min(1.0 + squared / _FREEDOM, _WILDEST)
+    score = LOG_NORMALISER - 0.5 * math.log(spread * tail ** (_FREEDOM + 1))
     growth = r / spread * (min(squared, _SURPRISE) - 1.0) / _NOISE_BLOCKS
     fit.noise = max(fit.noise * (1.0 + growth), fit.floor)
     if squared > _SURPRISE:

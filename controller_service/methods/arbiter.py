@@ -10,9 +10,9 @@ import numpy as np
 
 from controller_service.lag import learner as knows
 from controller_service.lag.fit import has_answered
-from controller_service.lag.structure import ORDER, SMOOTHING
 from controller_service.lag.history import BLOCKS
 from controller_service.lag.learner import LagLearner
+from controller_service.lag.structure import ORDER, SMOOTHING
 from controller_service.lag.update import LOG_NORMALISER
 from controller_service.methods.loop import Loop
 from controller_service.methods.state_learner import StateLearner
@@ -97,7 +97,9 @@ def hears_lag(arbiter: Arbiter) -> bool:
 
 @kernel
 def may_widen(arbiter: Arbiter) -> bool:
-    return not (arbiter.trial_ticks and arbiter.holds_back and arbiter.lag.history.ticks > _FREE_TICKS)
+    return not (
+        arbiter.trial_ticks and arbiter.holds_back and arbiter.lag.history.ticks > _FREE_TICKS
+    )
 
 
 @kernel

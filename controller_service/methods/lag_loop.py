@@ -82,9 +82,8 @@ class LagLoop(Workspace):
         return self.learner.is_sound() and self.ride_through.stride >= 0
 
     def learned(self, scaling: Scaling) -> StartingModel | None:
-        model = self.learner.law.model
-        known = self.learner.has_law and model.B.any()
-        return scaling.rig_model(as_starting_model(model)) if known else None
+        known = self.learner.has_law and knows.has_answered(self.learner)
+        return scaling.rig_model(as_starting_model(self.learner)) if known else None
 
 
 def _needs_lags(model: StartingModel) -> bool:
@@ -151,12 +150,13 @@ def renew_law(lag: LagLoop, loop: Loop, scaling: Scaling) -> int:
     learner, lag.starved_ticks = lag.learner, 0
     if not learning.renew_law(learner):
         return 0
-    lag_report.publish_model(learner.law, loop, scaling)
+    if learner.rung == learner.law.model.rung:
+        lag_report.publish_model(learner.law, loop, scaling)
     lag.designs += 1
-    due = lag.designs % _DESIGNS_PER_LAW == 0 or knows.is_at_rest(learner)
-    if due or not lag.ride_through.stride:
+    at_rest = knows.is_at_rest(learner)
+    if at_rest or lag.designs % _DESIGNS_PER_LAW == 0 or not lag.ride_through.stride:
         derive(lag.ride_through, learner.sensors.variance)
-    if has_changed(lag.watch, learner.law) and lag.reports_changes:
+    if has_changed(lag.watch, learner.law, at_rest) and lag.reports_changes:
         loop.frame[io.CHANGES] += 1.0
         return io.CHANGED
     return 0

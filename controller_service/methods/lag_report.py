@@ -14,33 +14,27 @@ from controller_service.numerics.kernels import kernel
 
 @kernel
 def publish_model(law: LagLaw, loop: Loop, scaling: Scaling) -> None:
-    """x′ = x + (E u + c − D x)/T has the model's steady state, and with T about its speed."""
-    model, D, E, x_unit, u_unit = (
-        law.model,
-        law.target.D,
-        law.target.E,
-        scaling.x_unit,
-        scaling.u_unit,
-    )
+    """x′ = x + ωᵖ(a₀x + b₀u + c)/T has the fits' steady state, and with T about their speed."""
+    model, x_unit, u_unit = law.model, scaling.x_unit, scaling.u_unit
     for i in range(loop.n):
-        fit, drag = law.fits[i], 1.0
+        fit, grip, drag = law.fits[i], model.grip[i], 1.0
+        order, theta, C = fit.structure[ORDER], fit.theta, lag.covariance(fit)
         for k in range(model.order):
             drag += k * model.A[k, i, i]
-        order, grip, C = fit.structure[ORDER], model.grip[i], lag.covariance(fit)
-        T = max(drag, D[i, i] * grip, grip ** (1.0 - order)) * (1 << model.rung)
-        per_tick = x_unit[i] / T
-        per_deviation = per_tick * lag.bandwidth(fit) ** order
-        loop.c[i] = model.c[i] * per_tick
+        T = max(drag, law.target.D[i, i] * grip, grip ** (1.0 - order)) * (1 << model.rung)
+        factor = x_unit[i] * lag.bandwidth(fit) ** order / T
+        loop.c[i] = factor * theta[0]
         for j in range(loop.n):
-            loop.A[i, j], loop.A_std[i, j] = (i == j) - D[i, j] * per_tick / x_unit[j], 0.0
+            loop.A[i, j], loop.A_std[i, j] = i == j, 0.0
         for j in lag.states(fit):
             place = lag.state_index(fit, j)
-            loop.A_std[i, j] = math.sqrt(abs(C[place, place])) * per_deviation / x_unit[j]
+            loop.A[i, j] += factor * theta[place] / x_unit[j]
+            loop.A_std[i, j] = factor * math.sqrt(abs(C[place, place])) / x_unit[j]
+            loop.c[i] -= factor * theta[place] * fit.centre[j]
         for j in range(loop.m):
-            place = lag.input_index(fit, j)
-            loop.B[i, j] = E[i, j] * per_tick / u_unit[j]
-            loop.B_std[i, j] = math.sqrt(abs(C[place, place])) * per_deviation / u_unit[j]
-            loop.c[i] -= loop.B[i, j] * scaling.u_origin[j]
+            loop.B[i, j] = factor * lag.effect(fit, j) / u_unit[j]
+            loop.B_std[i, j] = factor * lag.effect_std(fit, j) / u_unit[j]
+            loop.c[i] -= loop.B[i, j] * (scaling.u_origin[j] + u_unit[j] * fit.centre[loop.n + j])
 
 
 @kernel
