@@ -82,14 +82,3 @@ def _set_covariance(bank: Bank, k: int, noise: float, has_model: bool) -> None:
         bank.noise[k, i] = noise
     bank.noise_samples[k] = tunables.noise_samples
     settle_noise(bank, k)
-
-
-def seed_bank(bank: Bank, theta: Array, C: Array, noise: Array) -> None:
-    """Make `theta` (d, n), `C` (d, d) and `noise` (n,) the only member, as if long learned."""
-    n, d = bank.n, bank.d
-    bank.theta[0, :d, :n], bank.C[0, :d, :d] = theta[:d, :n], C[:d, :d]
-    bank.noise[0, :n] = noise[:n]
-    settle_noise(bank, 0)
-    bank.weight[:] = VACANT
-    bank.weight[0] = bank.joined_at[0] = bank.changed_at[0] = bank.outlier_at[0] = bank.best = 0
-    bank.noise_samples[0] = bank.samples = int(bank.tunables.memory)

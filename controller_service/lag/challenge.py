@@ -13,7 +13,7 @@ from controller_service.lag import fit as lag
 from controller_service.lag import structure as forms
 from controller_service.lag import update
 from controller_service.lag.fit import LagFit
-from controller_service.lag.history import History, completed, oldest
+from controller_service.lag.history import BLOCKS, History, completed, oldest
 from controller_service.lag.sensors import Sensors, block_variance
 from controller_service.lag.structure import BEFORE, DELAYS, ORDER, TAPS, draw
 from controller_service.numerics import matrices as mx
@@ -27,7 +27,8 @@ _RARE = 8
 _LEAST_BLOCKS, _DOUBLINGS = 16, 4
 # A challenger this far behind, in log-odds, is not fitted to the end.
 _HOPELESS = -60.0
-_FIRST_BLOCKS = 6
+# A load has come through the lags after this many blocks, and twice their time.
+_FIRST_BLOCKS = 4
 
 
 class StructureSearch(Workspace):
@@ -82,13 +83,11 @@ def challenge(search: StructureSearch, fit: LagFit, rung: int) -> None:
     trial, odds = search.trial, fit.tunables.restart_odds
     lead = refit(search, trial, rung, _propose(search, fit, rung), fit)
     lead += _plausibility(search, trial) - _plausibility(search, fit)
-    # The first blocks of a surprise fix a gain, and leave the poles at their prior.
-    seen_enough = fit.next - fit.surprised_at >= _FIRST_BLOCKS or not lag.has_answered(fit)
     if trial.start <= fit.start:
         lead += _overcharge(trial) - _overcharge(fit)
-    elif search.restarts and seen_enough and lag.may_replace(trial, fit):
+    elif search.restarts and lag.may_replace(trial, fit):
         # Data that only the fit in use has seen are not given up lightly.
-        lead -= odds
+        lead -= odds + _lead_on_surprise(trial, fit)
     else:
         return
     for j in range(fit.m):
@@ -97,6 +96,19 @@ def challenge(search: StructureSearch, fit: LagFit, rung: int) -> None:
             lead -= 0.5 * odds * (lag.effect(fit, j) * lag.effect(trial, j) < 0.0)
     if lead > 0.0 and trial.next == fit.next:
         lag.copy_fit(fit, trial)
+
+
+@kernel
+def _lead_on_surprise(trial: LagFit, fit: LagFit) -> float:
+    """What the trial gained on the first blocks of `fit`'s last surprise, which does not count:
+    a fit that knows little explains any load better than one that knows the plant."""
+    if not lag.has_answered(fit):
+        return 0.0
+    last = fit.surprised_at + _FIRST_BLOCKS + int(2.0 * fit.structure[ORDER] / lag.bandwidth(fit))
+    lead = 0.0
+    for index in range(max(fit.surprised_at, trial.start, 0), min(last, trial.next)):
+        lead += trial.scores[index & (BLOCKS - 1)] - fit.scores[index & (BLOCKS - 1)]
+    return max(lead, 0.0)
 
 
 @kernel

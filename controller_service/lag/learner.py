@@ -64,10 +64,12 @@ class LagLearner(Workspace):
     quiet: int
     trouble: int
     surprised: int
+    # Whether the model has ever brought the plant to rest.
+    has_rested: int
     KEPT = (
         *("sample", "reference", "history", "sensors", "fits", "search", "scout", "law", "has_law"),
         *("rung", "waiting", "waited", "deaf_until", "moved", "second_chance", "wants_test"),
-        *("credit", "row", "stale", "unread", "quiet", "trouble", "surprised"),
+        *("credit", "row", "stale", "unread", "quiet", "trouble", "surprised", "has_rested"),
     )
 
     def __init__(self, n: int, m: int, tunables: LagTunables, seed: int) -> None:
@@ -105,6 +107,7 @@ class LagLearner(Workspace):
             (0, model.grip, STEP_BLOCKS),
             (0, law.regulator.ages, delay + MAX_TERMS),
             (0, [ticks, law.observer.next], 2**53),
+            (-BLOCKS, [(fit.start, fit.surprised_at) for fit in fits], 2**53),
         ]
         return all(np.all((np.array(a) <= b) & (np.array(b) <= c)) for a, b, c in ranges)
 

@@ -135,6 +135,13 @@ def renew_law(learner: LagLearner) -> bool:
 
 @kernel
 def _is_first_answer(learner: LagLearner) -> bool:
+    scout = learner.scout.fit
+    if learner.second_chance:
+        # It has to bear the scout out.
+        fit, agrees = learner.fits[scout.row], False
+        for j in range(learner.m):
+            agrees |= lag.is_certain(fit, j) and lag.effect(fit, j) * lag.effect(scout, j) > 0.0
+        return agrees
     clear = not learner.search.restless
     for i in range(learner.n):
         clear |= lag.best_evidence(learner.fits[i]) > _RESTLESS * learner.tunables.significance

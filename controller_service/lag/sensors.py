@@ -48,7 +48,10 @@ def note_reading(sensors: Sensors, reading: Array, previous: Array) -> None:
             seen = min(seen, _CLIP * (variance + sensors.step[i] ** 2 + _FIRST_VARIANCE / count**2))
             variance += (seen - variance) / count
             sensors.recent[i] += (seen - sensors.recent[i]) / min(count, _RECENT_TICKS)
-            sensors.variance[i] = max(min(variance, _STALE * sensors.recent[i]), _LEAST_VARIANCE)
+            if variance > _STALE * sensors.recent[i]:
+                variance = _STALE * sensors.recent[i]
+                sensors.samples = min(sensors.samples, _RECENT_TICKS)
+            sensors.variance[i] = max(variance, _LEAST_VARIANCE)
         sensors.last_move[i], sensors.last_bend[i] = move, bend
         if abs(move) > _STILL and not 0.0 < sensors.smallest_move[i] < abs(move):
             sensors.smallest_move[i] = abs(move)

@@ -6,7 +6,7 @@ from controller_service.lag import fit as lag
 from controller_service.lag import learner as knows
 from controller_service.lag import scout as scouting
 from controller_service.lag.challenge import refit, refit_at
-from controller_service.lag.history import RUNGS
+from controller_service.lag.history import RUNGS, block, completed
 from controller_service.lag.learner import ROUND_BLOCKS, LagLearner
 from controller_service.lag.structure import simplest
 from controller_service.numerics.kernels import kernel
@@ -19,7 +19,7 @@ _ROOMY, _CRAMPED = 0.35, 0.9
 # Its dead times reach 1,500 ticks, and a longer block would only delay the answer.
 _LAST_BLIND_RUNG = 6
 _TROUBLED_BLOCKS = 48
-# While nothing is known, a scout needs this many times the usual significance to be heard.
+# Against an untried model, a scout needs this many times the usual significance to be heard.
 _HEARSAY = 1.5
 
 
@@ -85,13 +85,13 @@ def send_scout(learner: LagLearner, row: int, failing: bool) -> None:
     """After a block in which state `row` was predicted worst."""
     scout, rung = learner.scout, learner.rung
     if knows.is_at_rest(learner):
-        learner.trouble = scout.looks = 0
+        learner.trouble, scout.looks, learner.has_rested = 0, 0, 1
     elif scout.left:
         return
     elif learner.trouble > _TROUBLED_BLOCKS and rung < RUNGS - 1:
         learner.trouble = 0
         scouting.look_up(scout, row, rung)
-    elif rung > 1 and _may_be_too_coarse(learner, failing):
+    elif rung > 1 and _may_be_too_coarse(learner, failing) and _has_input_moved(learner):
         scouting.look_down(scout, row, rung)
 
 
@@ -100,14 +100,24 @@ def _may_be_too_coarse(learner: LagLearner, failing: bool) -> bool:
     if learner.waiting:
         return learner.second_chance == 0
     late = knows.longest_delay(learner) > scouting.SHORT_BLOCKS or not knows.has_answered(learner)
-    return failing and learner.trouble > 1 and late
+    return failing and learner.trouble > learner.has_rested and late
+
+
+@kernel
+def _has_input_moved(learner: LagLearner) -> bool:
+    """Within the blocks that a look down covers. Otherwise there is nothing to see."""
+    history, rung, moved = learner.history, learner.rung, False
+    earlier = block(history, rung, completed(history, rung) - scouting.SHORT_BLOCKS)
+    for s in range(learner.n, learner.n + learner.m):
+        moved |= abs(learner.sample[s] - earlier[s]) > learner.tunables.input_noise
+    return moved
 
 
 @kernel
 def hear_scout(learner: LagLearner) -> None:
     scout = learner.scout
     fit = learner.fits[scout.fit.row]
-    least = learner.tunables.significance * (lag.CERTAIN if learner.has_law else _HEARSAY)
+    least = learner.tunables.significance * (lag.CERTAIN if learner.has_rested else _HEARSAY)
     if not scouting.contradicts(scout, fit, learner.rung, least):
         return
     if scout.rung > learner.rung:

@@ -119,7 +119,7 @@ def _learn(fit: LagFit, target: float, omega: float, stirred: bool) -> float:
     growth = r / spread * (min(squared, _SURPRISE) - 1.0) / _NOISE_BLOCKS
     fit.noise = max(fit.noise * (1.0 + growth), fit.floor)
     if squared > _SURPRISE:
-        _take_surprise(fit, C, error)
+        _take_surprise(fit, C, error, stirred)
         mx.combine_rows(gain, z, C)
         spread = r + abs(mx.dot(z, gain))
     if stirred:
@@ -137,13 +137,13 @@ def _learn(fit: LagFit, target: float, omega: float, stirred: bool) -> float:
 
 
 @kernel
-def _take_surprise(fit: LagFit, C: Array, error: float) -> None:
+def _take_surprise(fit: LagFit, C: Array, error: float, stirred: bool) -> None:
     """A load and a change of gain look alike at first, so both are allowed for."""
     if fit.unrest < fit.floor:
         fit.surprised_at = fit.next
     fit.unrest = max(fit.unrest, _SHARE_SEEN * error**2)
     _recentre(fit, C)
-    for j in range(fit.m):
+    for j in range(fit.m if stirred else 0):
         fit.proof[j] = lag.evidence(fit, j)
         _reopen_gain(fit, C, j, fit.tunables.gain_doubt, error**2 / _SHARE_SEEN)
     C[0, 0] += error**2

@@ -146,9 +146,11 @@ def judge(arbiter: Arbiter, loop: Loop) -> bool:
     elif arbiter.trial_ticks:
         _try_state(arbiter, loop)
     elif not before and hears_lag(arbiter):
-        odds *= lag.n * (1.0 if _has_found_lag(lag) else _UNSURE)
+        # Early on the lead is noisy. Later, the state learner has a record to its name.
+        odds *= lag.n if lag.history.ticks < _WAKING_TICKS else _UNSURE
+        odds *= 1.0 if _has_found_lag(lag) else _UNSURE
         arbiter.lag_in_charge = _lead_of_lag(arbiter, lag.tunables.accuracy) > odds
-    elif before and hears_state(arbiter) and knows.longest_delay(lag) <= 1.0:
+    elif before and hears_state(arbiter) and _may_be_plain(arbiter):
         if _is_coloured(arbiter):
             odds *= _UNSURE
         elif arbiter.two_sided and knows.has_answered(lag) and not _has_found_lag(lag):
@@ -159,6 +161,13 @@ def judge(arbiter: Arbiter, loop: Loop) -> bool:
     if arbiter.lag_in_charge:
         arbiter.trial_ticks = 0
     return arbiter.lag_in_charge != before
+
+
+@kernel
+def _may_be_plain(arbiter: Arbiter) -> bool:
+    """Only a plant that may be running away is handed over before the lag learner has seen it."""
+    seen = knows.has_answered(arbiter.lag) or arbiter.two_sided != 0
+    return seen and knows.longest_delay(arbiter.lag) <= 1.0
 
 
 @kernel

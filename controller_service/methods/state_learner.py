@@ -11,7 +11,7 @@ import numpy as np
 
 from controller_service.estimation.bank import MEMBERS, RETIRED, Bank, blend, move_origin
 from controller_service.estimation.observation import changed_since, is_settled, observe
-from controller_service.estimation.priors import seed_bank, start_bank
+from controller_service.estimation.priors import start_bank
 from controller_service.estimation.state_tunables import StateTunables
 from controller_service.methods import loop as io
 from controller_service.methods.loop import Loop
@@ -38,7 +38,6 @@ from controller_service.planning.plan import (
     solve_model,
 )
 from controller_service.planning.riccati import update_gain
-from protocol.arrays import Array
 from protocol.settings import Settings
 
 SEARCH_STEPS = 4
@@ -127,15 +126,6 @@ class StateLearner(Workspace):
         lq.Q[:n, :n] = Q + _MIN_STATE_WEIGHT * np.eye(n)
         rest.low[:m], rest.high[:m] = map(scaling.inputs, (settings.u_min, settings.u_max))
         return 0 <= self.bank.best < MEMBERS
-
-    def seed(self, theta: Array, C: Array, noise: Array, x_origin: Array) -> None:
-        """Replace all that was learned by one estimate, stated about `x_origin` (n,).
-
-        Column i of `theta` (d, n) has covariance noise[i] · C (d, d). Padding is ignored.
-        """
-        seed_bank(self.bank, theta, C, noise)
-        self.origin[:], self.placed = x_origin, 1
-        self.quiet_until, self.law_holds = self.bank.samples, 0
 
 
 @kernel

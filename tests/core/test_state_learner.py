@@ -20,10 +20,9 @@ def test_the_predictive_density_integrates_to_one(ticks):
     assert integrate.trapezoid(densities, readings) == pytest.approx(1, abs=0.01)
 
 
-def test_a_seeded_estimate_controls_at_once_and_goes_on_learning():
-    (A, B), controller = DOUBLE_INTEGRATOR, Controller(n=2, m=1)
-    theta = np.column_stack([A - np.eye(2), B, np.zeros(2)]).T
-    controller._method.state.seed(theta, 0.01 * np.eye(4), np.full(2, 0.05**2), np.zeros(2))
+def test_a_starting_model_controls_at_once_and_goes_on_learning():
+    A, B = DOUBLE_INTEGRATOR
+    controller = Controller(n=2, m=1, model={"A": A, "B": B})
     X, _, _ = run(controller, (A, B), [1, 0], 50, noise=0.05)
     assert np.abs(X[8:]).max() < 0.4
     run(controller, (A, -B), X[-1], 50, noise=0.05, seed=1)
