@@ -41,16 +41,19 @@ class StructureSearch(Workspace):
     # The user's hint (n, m), and whether the plant may not be taken to have rested at the start.
     direction: Matrix
     restless: int
+    # The direction (n, m) that the law has been acting on, or 0.
+    acted_on: Matrix
     # Whether the recent data hold enough for a fit to be restarted on them.
     restarts: int
-    KEPT = ("generator", "restless", "restarts")
+    KEPT = ("generator", "restless", "restarts", "acted_on")
 
     def __init__(
         self, history: History, sensors: Sensors, trial: LagFit, limits: tuple[int, int], seed: int
     ) -> None:
         self.history, self.sensors, self.trial = history, sensors, trial
         self.most_order, self.most_delay = limits
-        self.generator, self.direction = Generator(seed), np.zeros((trial.n, trial.m))
+        self.generator = Generator(seed)
+        self.direction, self.acted_on = np.zeros((2, trial.n, trial.m))
 
 
 @kernel
@@ -90,10 +93,6 @@ def challenge(search: StructureSearch, fit: LagFit, rung: int) -> None:
         lead -= odds + _lead_on_surprise(trial, fit)
     else:
         return
-    for j in range(fit.m):
-        # Nor is a direction that has been acted on.
-        if lag.evidence(fit, j) > fit.tunables.significance:
-            lead -= 0.5 * odds * (lag.effect(fit, j) * lag.effect(trial, j) < 0.0)
     if lead > 0.0 and trial.next == fit.next:
         lag.copy_fit(fit, trial)
 
@@ -133,8 +132,8 @@ def _propose(search: StructureSearch, fit: LagFit, rung: int) -> int:
 
 @kernel
 def _plausibility(search: StructureSearch, fit: LagFit) -> float:
-    """The log-odds of a fit before any data: few terms, stable, and as the hint says. Any octave
-    of dead time is as likely as another."""
+    """The log-odds of a fit before any data: few terms, stable, and in the direction that is
+    hinted or acted on. Any octave of dead time is as likely as another."""
     tunables, structure, C = fit.tunables, fit.structure, lag.covariance(fit)
     own, unstable = lag.state_index(fit, fit.row), False
     for place in range(own, own + int(structure[ORDER])):
@@ -144,6 +143,8 @@ def _plausibility(search: StructureSearch, fit: LagFit) -> float:
         odds -= math.log(1.0 + structure[DELAYS + j])
         if search.direction[fit.row, j] * lag.effect(fit, j) < 0.0:
             odds -= tunables.restart_odds
+        if search.acted_on[fit.row, j] * lag.effect(fit, j) < -lag.effect_std(fit, j):
+            odds -= 0.5 * tunables.restart_odds
     return odds
 
 

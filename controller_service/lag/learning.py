@@ -162,7 +162,10 @@ def _has_moved(learner: LagLearner) -> bool:
 @kernel
 def _design(learner: LagLearner) -> None:
     for i in range(learner.n):
-        learner.law.noise[i] = knows.block_noise(learner, i)
+        fit, learner.law.noise[i] = learner.fits[i], knows.block_noise(learner, i)
+        for j in range(learner.m):
+            if lag.evidence(fit, j) > learner.tunables.significance:
+                learner.search.acted_on[i, j] = math.copysign(1.0, lag.effect(fit, j))
     learner.has_law = laws.design(learner.law, learner.rung, knows.real_error(learner))
     learner.waiting, learner.second_chance = not learner.has_law, 0
 

@@ -15,6 +15,7 @@ from controller_service.lag import stall, step_test
 from controller_service.lag.history import BLOCKS, RUNGS, STIRRED, block, completed
 from controller_service.lag.learner import LagLearner
 from controller_service.lag.regulator import project
+from controller_service.lag.staircase import is_one_sided
 from controller_service.lag.stall import StallWatch
 from controller_service.lag.step_test import StepTest
 from controller_service.lag.stride import MOST_BLOCKS
@@ -28,6 +29,7 @@ from protocol.arrays import Array
 _PROBE_STAIRS = 2.0
 # A reading has crossed its set-point once it is this many scales past it, beyond the noise.
 _CLEARLY_PAST = 0.5
+_YOUNG_STAIRS = 2.0
 _LONGEST_HINT_TICKS = 2**40
 
 
@@ -140,6 +142,9 @@ def _bound(pilot: Pilot, low: Array, high: Array, followed: bool) -> None:
         applied = learner.sample[learner.n + j]
         step = learner.tunables.widening * (pilot.greatest[j] - pilot.least[j])
         step = max(step, max(stairs.stairs, 1.0) * stairs.stair[j])
+        if is_one_sided(stairs) and not learner.has_rested and stairs.ticks:
+            # A young model lacks the slower lags. Nothing is being balanced, so there is time.
+            step = min(step, learner.tunables.widening * _YOUNG_STAIRS * stairs.stair[j])
         if not followed:
             # An actuator that rounds must not keep the span from growing.
             step = max(step, abs(pilot.u[j] - applied) + stairs.stair[j])

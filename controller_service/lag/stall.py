@@ -5,6 +5,7 @@ import math
 from controller_service.lag import learner as knows
 from controller_service.lag.fit import CERTAIN, best_evidence
 from controller_service.lag.learning import LEAST_MOVE
+from controller_service.lag.staircase import Staircase
 from controller_service.lag.step_test import StepTest, ask_again
 from controller_service.lag.stride import MOST_BLOCKS
 from controller_service.lag.update import doubt_direction
@@ -14,6 +15,8 @@ from protocol.arrays import Array
 
 # A belief that has been through this many tests in a row stands, until the next surprise.
 _TESTS_TO_PROVE = 3
+# An input that the model means to take off the limit again gets this many times the patience.
+_PASSING = 3.0
 
 
 class StallWatch(Workspace):
@@ -36,13 +39,14 @@ class StallWatch(Workspace):
 def watch(stall: StallWatch, u: Array, followed: bool) -> None:
     """Note the law's input. This may set the learner waiting, and begin a step test."""
     learner, stairs = stall.test.learner, stall.test.stairs
-    error, near_limit = knows.real_error(learner), False
+    error, near_limit, to_stay = knows.real_error(learner), False, False
     if learner.surprised:
         stall.proven = 0
     if knows.is_at_rest(learner):
         stall.proven, stall.tests = 1, 0
     for j in range(learner.m):
-        near_limit |= not stairs.low[j] + stairs.stair[j] < u[j] < stairs.high[j] - stairs.stair[j]
+        near_limit |= _is_near_limit(stairs, j, u[j])
+        to_stay |= _is_near_limit(stairs, j, learner.law.target.u[j])
     if learner.new_reference:
         stall.pinned = stall.ticks = 0
     elif not (near_limit and followed and error > LEAST_MOVE):
@@ -56,9 +60,15 @@ def watch(stall: StallWatch, u: Array, followed: bool) -> None:
         stall.ticks += 1
         grip = min(knows.longest_grip(learner), MOST_BLOCKS) * (1 << learner.law.model.rung)
         patience = learner.tunables.patience * grip * math.exp2(stall.tests)
+        patience *= 1.0 if to_stay else _PASSING
         stall.proven |= _has_done_its_best(stall, error)
         if stall.ticks > patience and not stall.proven:
             _test_belief(stall, int(grip))
+
+
+@kernel
+def _is_near_limit(stairs: Staircase, j: int, u: float) -> bool:
+    return not stairs.low[j] + stairs.stair[j] < u < stairs.high[j] - stairs.stair[j]
 
 
 @kernel
@@ -75,6 +85,8 @@ def _test_belief(stall: StallWatch, grip_ticks: int) -> None:
     learner = stall.test.learner
     for i in range(learner.n):
         doubt_direction(learner.fits[i])
+        for j in range(learner.m):
+            learner.search.acted_on[i, j] = 0.0
     ask_again(stall.test, grip_ticks, stall.ticks + grip_ticks)
     # A plant may first move the wrong way, so its answer is not taken at once.
     learner.waiting, learner.deaf_until = 1, learner.history.ticks + stall.ticks

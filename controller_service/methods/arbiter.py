@@ -63,9 +63,10 @@ class Arbiter(Workspace):
     # While these last, the state learner is on trial, and may make only small moves.
     trial_ticks: int
     holds_back: int = 1
+    promising_ticks: int
     KEPT = (
         *("lag_in_charge", "scores", "last_error", "covariance", "variance", "read_share"),
-        *("awake_ticks", "trial_ticks", "holds_back"),
+        *("awake_ticks", "trial_ticks", "holds_back", "promising_ticks"),
     )
 
     def __init__(self, lag: LagLearner, settings: Settings) -> None:
@@ -182,7 +183,7 @@ def _has_found_lag(lag: LagLearner) -> bool:
 
 @kernel
 def _try_state(arbiter: Arbiter, loop: Loop) -> None:
-    """The trial is passed once the plant has moved by a scale, or is clearly quick."""
+    """The trial is passed once the plant has moved by a scale, or is clearly or long quick."""
     lag, moved, certainty = arbiter.lag, 0.0, 0.0
     for i in range(loop.n):
         moved += (lag.sample[i] - lag.history.first[i]) ** 2
@@ -192,7 +193,8 @@ def _try_state(arbiter: Arbiter, loop: Loop) -> None:
                 certainty = max(certainty, abs(loop.B[i, j]) / loop.B_std[i, j])
     promise = max(certainty / lag.tunables.significance, math.sqrt(moved))
     arbiter.holds_back = promise < _PROMISING
-    if promise > 1.0:
+    arbiter.promising_ticks += not arbiter.holds_back
+    if promise > 1.0 or arbiter.promising_ticks > _MEMORY_TICKS:
         arbiter.trial_ticks = 0
     elif arbiter.holds_back and knows.largest_error(lag) > _STIRRED:
         arbiter.trial_ticks -= 1
