@@ -90,7 +90,7 @@ def challenge(search: StructureSearch, fit: LagFit, rung: int) -> None:
         lead += _overcharge(trial) - _overcharge(fit)
     elif search.restarts and lag.may_replace(trial, fit):
         # Data that only the fit in use has seen are not given up lightly.
-        lead -= odds + _lead_on_surprise(trial, fit)
+        lead -= odds + _lead_until_surprise(trial, fit)
     else:
         return
     if lead > 0.0 and trial.next == fit.next:
@@ -98,14 +98,14 @@ def challenge(search: StructureSearch, fit: LagFit, rung: int) -> None:
 
 
 @kernel
-def _lead_on_surprise(trial: LagFit, fit: LagFit) -> float:
-    """What the trial gained on the first blocks of `fit`'s last surprise, which does not count:
+def _lead_until_surprise(trial: LagFit, fit: LagFit) -> float:
+    """What the trial gained up to the first blocks of `fit`'s last surprise, which does not count:
     a fit that knows little explains any load better than one that knows the plant."""
     if not lag.has_answered(fit):
         return 0.0
     last = fit.surprised_at + _FIRST_BLOCKS + int(2.0 * fit.structure[ORDER] / lag.bandwidth(fit))
     lead = 0.0
-    for index in range(max(fit.surprised_at, trial.start, 0), min(last, trial.next)):
+    for index in range(trial.start, min(last, trial.next)):
         lead += trial.scores[index & (BLOCKS - 1)] - fit.scores[index & (BLOCKS - 1)]
     return max(lead, 0.0)
 

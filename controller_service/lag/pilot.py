@@ -29,7 +29,9 @@ from protocol.arrays import Array
 _PROBE_STAIRS = 2.0
 # A reading has crossed its set-point once it is this many scales past it, beyond the noise.
 _CLEARLY_PAST = 0.5
-_YOUNG_STAIRS = 2.0
+# A young model widens the inputs by at most this many stairs, times the usual factor, and by
+# twice as many if the plant answered this soon, since the staircase is then still low.
+_YOUNG_STAIRS, _QUICK_ANSWER_TICKS = 2.5, 16
 _LONGEST_HINT_TICKS = 2**40
 
 
@@ -102,7 +104,8 @@ def note_block(pilot: Pilot) -> None:
     if not learner.has_law:
         return
     rung, grip = learner.law.model.rung, knows.longest_grip(learner)
-    _note_tried(pilot, block(history, rung, completed(history, rung) - 1 - int(grip)))
+    age = max(int(grip), pilot.test.stairs.ticks >> (rung + 1) if _is_young(pilot) else 0)
+    _note_tried(pilot, block(history, rung, completed(history, rung) - 1 - age))
     strength = pilot.probing * _PROBE_STAIRS * min(knows.real_error(learner), 1.0)
     for j in range(learner.m):
         doubt = 0.0
@@ -142,14 +145,22 @@ def _bound(pilot: Pilot, low: Array, high: Array, followed: bool) -> None:
         applied = learner.sample[learner.n + j]
         step = learner.tunables.widening * (pilot.greatest[j] - pilot.least[j])
         step = max(step, max(stairs.stairs, 1.0) * stairs.stair[j])
-        if is_one_sided(stairs) and not learner.has_rested and stairs.ticks:
-            # A young model lacks the slower lags. Nothing is being balanced, so there is time.
-            step = min(step, learner.tunables.widening * _YOUNG_STAIRS * stairs.stair[j])
+        if _is_young(pilot):
+            most = _YOUNG_STAIRS * (1.0 + _QUICK_ANSWER_TICKS / stairs.ticks) * stairs.stair[j]
+            step = min(step, learner.tunables.widening * most)
         if not followed:
             # An actuator that rounds must not keep the span from growing.
             step = max(step, abs(pilot.u[j] - applied) + stairs.stair[j])
         pilot.low[j] = min(max(min(pilot.least[j] - step, applied), low[j]), high[j])
         pilot.high[j] = max(min(max(pilot.greatest[j] + step, applied), high[j]), low[j])
+
+
+@kernel
+def _is_young(pilot: Pilot) -> bool:
+    """Whether the model may still lack its slower lags, and there is time to go easy. The plant
+    then gets half as long as its first answer took, for each few stairs."""
+    stairs = pilot.test.stairs
+    return is_one_sided(stairs) and stairs.ticks > 0 and not pilot.learner.has_rested
 
 
 @kernel

@@ -6,8 +6,8 @@ from controller_service.numerics.kernels import kernel
 from controller_service.numerics.workspace import Vector, Workspace
 from protocol.arrays import Array
 
-# The wait doubles up to this many ticks. Half the range is then reached after 400 ticks and all of
-# it after 1,700, which outlasts the longest dead time that is catered for.
+# The wait doubles up to this many ticks. Half the range is then reached after 600 ticks and all of
+# it after 2,000, which outlasts the longest dead time that is catered for.
 LONGEST_WAIT = 128
 # While one input takes a stair, the others fall back to this share of it, to tell them apart.
 _ASIDE = 0.3
@@ -15,6 +15,8 @@ _ASIDE = 0.3
 _FIRST_GROWTH = 0.5
 # Where the way to go is in doubt, the height doubles only from this growth on, and to these stairs.
 _ALARMING_GROWTH, _HURRIED_STAIRS = 2.0, 10.0
+# It is in doubt too if the pause is this long, since a slow plant may first move the wrong way.
+_PROMPT_TICKS = 16
 # A plant that sinks from its set-point is caught by a proportional law, in stairs per scale.
 _CATCHING_GAIN, _CATCHING_STAIRS = 25.0, 15.0
 
@@ -118,7 +120,7 @@ def _turn_round(stairs: Staircase) -> None:
     if stairs.growth == _FIRST_GROWTH:
         # A plant that took long to move will take long to answer this too.
         stairs.pause = stairs.ticks // 2
-    if stairs.natural or stairs.growth >= _ALARMING_GROWTH:
+    if (stairs.natural and stairs.pause < _PROMPT_TICKS) or stairs.growth >= _ALARMING_GROWTH:
         stairs.stairs = max(stairs.stairs, min(2.0 * stairs.stairs, _HURRIED_STAIRS))
     stairs.growth, stairs.left, stairs.turn = 2.0 * stairs.growth, stairs.wait, stairs.turn + 1
     stairs.paused_until = stairs.ticks + stairs.pause

@@ -19,7 +19,7 @@ _ROOMY, _CRAMPED = 0.35, 0.9
 # Its dead times reach 1,500 ticks, and a longer block would only delay the answer.
 _LAST_BLIND_RUNG = 6
 _TROUBLED_BLOCKS = 48
-# Against an untried model, a scout needs this many times the usual significance to be heard.
+# While nothing is known, a scout needs this many times the usual significance to be heard.
 _HEARSAY = 1.5
 
 
@@ -117,7 +117,7 @@ def _has_input_moved(learner: LagLearner) -> bool:
 def hear_scout(learner: LagLearner) -> None:
     scout = learner.scout
     fit = learner.fits[scout.fit.row]
-    least = learner.tunables.significance * (lag.CERTAIN if learner.has_rested else _HEARSAY)
+    least = learner.tunables.significance * (lag.CERTAIN if learner.has_law else _HEARSAY)
     if not scouting.contradicts(scout, fit, learner.rung, least):
         return
     if scout.rung > learner.rung:

@@ -43,7 +43,7 @@ class LagTunables(Workspace):
 
     # h, inputs: one stair of the step test. More finds the plant sooner, and overshoots more
     # behind a long dead time.
-    stair: float = 0.1
+    stair: float = 0.09
     # w, a factor: inputs may go this far beyond those that the plant has had time to answer, in
     # spans of those. More arrives sooner, and risks more on a young model.
     widening: float = 1.5

@@ -38,7 +38,8 @@ def test_the_response_is_the_plants_at_any_sampling_rate(ticks):
     assert response.gain.item() == pytest.approx(0.6, rel=0.1)
     assert response.response_time.item() == pytest.approx(100, rel=0.15)
     assert response.dead_time.item() == pytest.approx(20, abs=6)
-    assert response.noise.item() == pytest.approx(0.02, rel=0.3)
+    # A quick plant follows the input's own jitter, which then counts as noise.
+    assert 0.014 < response.noise.item() < (0.026 if ticks > 10 else 0.035)
 
 
 def test_a_cooler_is_found_to_act_in_reverse():
