@@ -88,8 +88,13 @@ def challenge(search: StructureSearch, fit: LagFit, rung: int) -> None:
     lead += _plausibility(search, trial) - _plausibility(search, fit)
     if trial.start <= fit.start:
         lead += _overcharge(trial) - _overcharge(fit)
+    elif fit.start < 0 and fit.surprised_at == 0:
+        # A model that was handed in stands until it is surprised.
+        return
     elif search.restarts and lag.may_replace(trial, fit):
-        # Data that only the fit in use has seen are not given up lightly.
+        # Data that only the fit in use has seen are not given up lightly, least of all better data.
+        if 2.0 * lag.best_evidence(trial) < lag.best_evidence(fit):
+            odds *= lag.CERTAIN
         lead -= odds + _lead_until_surprise(trial, fit)
     else:
         return

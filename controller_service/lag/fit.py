@@ -61,6 +61,8 @@ class LagFit(Workspace):
     start: int
     next: int
     surprised_at: int
+    # Before this block the lags still hold readings that were made up, and only c is learned.
+    blind_until: int
     # The log-density that each recent block had before it was learned, or 0 if it was not.
     scores: Vector
     # Per input, the greatest certainty before a surprise reopened its gain.
@@ -71,7 +73,7 @@ class LagFit(Workspace):
     KEPT = (
         *("row", "structure", "theta", "memory", "lags", "rates", "centre", "noise", "floor"),
         *("transient", "motion", "unrest", "start", "next", "surprised_at", "scores", "proof"),
-        *("error", "z"),
+        *("blind_until", "error", "z"),
     )
 
     def __init__(self, n: int, m: int, row: int, unknowns: int, tunables: LagTunables) -> None:
@@ -185,6 +187,7 @@ def copy_fit(out: LagFit, fit: LagFit) -> None:
         mx.copy_vector(out.lags[s], fit.lags[s])
         mx.copy_vector(out.rates[s], fit.rates[s])
     out.noise, out.floor, out.transient = fit.noise, fit.floor, fit.transient
+    out.blind_until = fit.blind_until
     out.motion, out.unrest, out.error = fit.motion, fit.unrest, fit.error
     out.start, out.next, out.surprised_at = fit.start, fit.next, fit.surprised_at
     for index in range(max(fit.start, fit.next - BLOCKS), fit.next):

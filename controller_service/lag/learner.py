@@ -25,12 +25,14 @@ _NOISE_DEVIATIONS = 3.0
 
 
 class LagLearner(Workspace):
-    """All signals are scaled. The caller fills in the first three on each tick."""
+    """All signals are scaled. The caller fills in the first four on each tick."""
 
     # As `History` has it.
     sample: Vector
     reference: Vector
     new_reference: int
+    # The set-point when it last counted as new.
+    anchor: Vector
 
     n: int
     m: int
@@ -54,6 +56,7 @@ class LagLearner(Workspace):
     # For so many ticks of waiting, only new data count. Setting it asks for a new step test.
     second_chance: int
     wants_test: int
+    awoke: int
     # Blocks of search still due, the state whose turn it is, and whether the law is out of date.
     credit: int
     row: int
@@ -69,12 +72,23 @@ class LagLearner(Workspace):
     KEPT = (
         *("sample", "reference", "history", "sensors", "fits", "search", "scout", "law", "has_law"),
         *("rung", "waiting", "waited", "deaf_until", "moved", "second_chance", "wants_test"),
-        *("credit", "row", "stale", "unread", "quiet", "trouble", "surprised", "has_rested"),
+        *(
+            "credit",
+            "row",
+            "stale",
+            "unread",
+            "quiet",
+            "trouble",
+            "surprised",
+            "has_rested",
+            "awoke",
+            "anchor",
+        ),
     )
 
     def __init__(self, n: int, m: int, tunables: LagTunables, seed: int) -> None:
         self.n, self.m, self.tunables = n, m, tunables
-        self.sample, self.reference = np.zeros(n + m + 2), mx.zeros(n)
+        self.sample, self.reference, self.anchor = np.zeros(n + m + 2), mx.zeros(n), np.zeros(n)
         self.history, self.sensors = History(n, m), Sensors(n)
         order, delay, unknowns = _limits(n, m)
         *fits, trial, scout = (LagFit(n, m, row % n, unknowns, tunables) for row in range(n + 2))

@@ -37,7 +37,7 @@ def begin(learner: LagLearner) -> None:
     """`sample` is the first of a run. What has been learned is kept."""
     past.begin(learner.history, learner.sample)
     learner.waited = learner.unread = learner.deaf_until = learner.second_chance = 0
-    learner.scout.left = learner.quiet = 0
+    learner.scout.left = learner.quiet = learner.awoke = 0
     if not learner.has_law:
         learner.rung = learner.least_rung
     for i in range(learner.n):
@@ -58,6 +58,8 @@ def record(learner: LagLearner) -> None:
     past.append(history, learner.sample)
     learner.waited += 1
     learner.unread = 0 if was_read else learner.unread + 1
+    if learner.waiting and not learner.has_law:
+        stride.watch_for_awakening(learner)
 
 
 @kernel
@@ -86,7 +88,9 @@ def learn(learner: LagLearner) -> bool:
     learner.quiet = 0 if stirred else learner.quiet + 1
     learner.search.restarts &= not knows.is_at_rest(learner)
     learner.search.restarts |= learner.waiting
-    learner.trouble += failing and not learner.waiting and knows.real_error(learner) > 1.0
+    # A retest that goes unanswered is a failure of the model too.
+    unexplained = learner.has_law != 0 and (failing or learner.waiting != 0)
+    learner.trouble += unexplained and knows.real_error(learner) > 1.0
     stride.send_scout(learner, worst, failing)
     if learner.quiet < 2.0 * tunables.patience * knows.longest_grip(learner):
         learner.credit, learner.stale = ROUND_BLOCKS * learner.n, 1
@@ -137,10 +141,13 @@ def renew_law(learner: LagLearner) -> bool:
 def _is_first_answer(learner: LagLearner) -> bool:
     scout = learner.scout.fit
     if learner.second_chance:
-        # It has to bear the scout out.
+        # It has to be certain, and bear out what the scout saw.
         fit, agrees = learner.fits[scout.row], False
         for j in range(learner.m):
-            agrees |= lag.is_certain(fit, j) and lag.effect(fit, j) * lag.effect(scout, j) > 0.0
+            contradicts = lag.effect(fit, j) * lag.effect(scout, j) < 0.0 and lag.has_answered(
+                scout
+            )
+            agrees |= lag.is_certain(fit, j) and not contradicts
         return agrees
     clear = not learner.search.restless
     for i in range(learner.n):

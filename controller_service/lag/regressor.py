@@ -15,7 +15,7 @@ _ARRIVED = 0.999
 def attach(fit: LagFit, history: History, rung: int, start: int) -> None:
     """Make the lags ready for block `start`, by running them over the blocks before it."""
     n, omega = fit.n, lag.bandwidth(fit)
-    first = max(start - 1 - int(_SETTLING * fit.structure[ORDER] / omega), oldest(history, rung))
+    first = max(start - 1 - settling_blocks(fit), oldest(history, rung))
     for s in range(n + fit.m):
         delay = 0 if s < n else int(fit.structure[DELAYS + s - n])
         fit.centre[s] = block(history, rung, first - delay)[s]
@@ -26,6 +26,11 @@ def attach(fit: LagFit, history: History, rung: int, start: int) -> None:
         fit.z[k] = 0.0
     for index in range(first + 1, start):
         advance(fit, history, rung, index, omega)
+
+
+@kernel
+def settling_blocks(fit: LagFit) -> int:
+    return int(_SETTLING * fit.structure[ORDER] / lag.bandwidth(fit))
 
 
 @kernel

@@ -17,6 +17,7 @@ from protocol.arrays import Array
 _TESTS_TO_PROVE = 3
 # An input that the model means to take off the limit again gets this many times the patience.
 _PASSING = 3.0
+_STUCK_ERROR = 2.0
 
 
 class StallWatch(Workspace):
@@ -47,6 +48,8 @@ def watch(stall: StallWatch, u: Array, followed: bool) -> None:
     for j in range(learner.m):
         near_limit |= _is_near_limit(stairs, j, u[j])
         to_stay |= _is_near_limit(stairs, j, learner.law.target.u[j])
+    # An untried model may also hold a large error somewhere else.
+    near_limit |= not learner.has_rested and learner.n <= learner.m and error > _STUCK_ERROR
     if learner.new_reference:
         stall.pinned = stall.ticks = 0
     elif not (near_limit and followed and error > LEAST_MOVE):
@@ -77,6 +80,8 @@ def _has_done_its_best(stall: StallWatch, error: float) -> bool:
     learner, certain = stall.test.learner, False
     for i in range(learner.n):
         certain |= best_evidence(learner.fits[i]) > CERTAIN * learner.tunables.significance
+    # With several inputs, the progress may be another's.
+    certain &= learner.m == 1 or learner.has_rested != 0
     return certain and error < stall.first_error - 1.0 and error < stall.least_error + 1.0
 
 

@@ -19,6 +19,8 @@ _ROOMY, _CRAMPED = 0.35, 0.9
 # Its dead times reach 1,500 ticks, and a longer block would only delay the answer.
 _LAST_BLIND_RUNG = 6
 _TROUBLED_BLOCKS = 48
+# A move of this many scales ends a silence.
+_AWAKENING = 0.5
 # While nothing is known, a scout needs this many times the usual significance to be heard.
 _HEARSAY = 1.5
 
@@ -97,10 +99,12 @@ def send_scout(learner: LagLearner, row: int, failing: bool) -> None:
 
 @kernel
 def _may_be_too_coarse(learner: LagLearner, failing: bool) -> bool:
+    if learner.has_rested:
+        return False
     if learner.waiting:
         return learner.second_chance == 0
     late = knows.longest_delay(learner) > scouting.SHORT_BLOCKS or not knows.has_answered(learner)
-    return failing and learner.trouble > learner.has_rested and late
+    return failing and learner.trouble > 0 and late
 
 
 @kernel
@@ -124,8 +128,27 @@ def hear_scout(learner: LagLearner) -> None:
         start_over(learner, 0, scout.rung)
         lag.copy_fit(fit, scout.fit)
     else:
-        # It may be chance. A new step test will tell, and if that fails the old data count again.
-        learner.second_chance = scouting.SHORT_BLOCKS << learner.rung
-        learner.has_law, learner.waiting, learner.waited, learner.wants_test = 0, 1, 0, 1
-        start_over(learner, learner.history.ticks, 0)
+        _give_second_chance(learner)
     learner.stale = 1
+
+
+@kernel
+def watch_for_awakening(learner: LagLearner) -> None:
+    """A plant that moves only after the longest wait has most likely just been switched on."""
+    if learner.rung != _LAST_BLIND_RUNG or learner.awoke:
+        return
+    before = block(learner.history, learner.rung, completed(learner.history, learner.rung) - 2)
+    for i in range(learner.n):
+        learner.awoke |= abs(learner.sample[i] - before[i]) > _AWAKENING + knows.noise_band(
+            learner, i
+        )
+    if learner.awoke:
+        _give_second_chance(learner)
+
+
+@kernel
+def _give_second_chance(learner: LagLearner) -> None:
+    """A new step test tells whether the plant is quick. If it fails, the old data count again."""
+    learner.second_chance = scouting.SHORT_BLOCKS << learner.rung
+    learner.has_law, learner.waiting, learner.waited, learner.wants_test = 0, 1, 0, 1
+    start_over(learner, learner.history.ticks, 0)

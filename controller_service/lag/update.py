@@ -37,6 +37,8 @@ _SHARE_SEEN = 0.1
 _LOAD_DRIFT = 0.01
 # The centre follows a state that has gone this many scales from it.
 _FAR = 30.0
+# Shorter gaps, in blocks, are those of a sensor that is merely slower than the loop.
+_LONG_GAP = 8
 
 
 @kernel
@@ -65,7 +67,7 @@ def restart(
     set_floor(fit, block_noise)
     fit.noise, fit.transient = block_noise + tunables.accuracy**2, tick_noise
     fit.unrest = fit.motion = 0.0
-    fit.start = fit.next = fit.surprised_at = start
+    fit.start = fit.next = fit.surprised_at = fit.blind_until = start
     regressor.attach(fit, history, rung, start)
 
 
@@ -76,7 +78,7 @@ def carry_over(fit: LagFit, history: History) -> None:
         regressor.rest_at(fit, s, history.first[s])
     regressor.rest_at(fit, fit.n + fit.m, 1.0)
     fit.transient, fit.unrest, fit.motion = 1.0, fit.floor, 0.0
-    fit.start, fit.next, fit.surprised_at = -BLOCKS, 0, 0
+    fit.start, fit.next, fit.surprised_at, fit.blind_until = -BLOCKS, 0, 0, 0
 
 
 @kernel
@@ -93,12 +95,23 @@ def catch_up(fit: LagFit, history: History, rung: int, rival: Array, hopeless: f
             # The lags have been fed a held reading, which was off by about half of this move.
             fit.transient = max(fit.transient, (0.5 * move) ** 2)
         if sample[READ] > 0.0:
-            score = _learn(fit, target, omega, sample[STIRRED] > 0.0)
+            if before[READ] == 0.0 and _ends_long_gap(history, rung, fit.next):
+                fit.blind_until = fit.next + regressor.settling_blocks(fit)
+            stirred = sample[STIRRED] > 0.0 and fit.next >= fit.blind_until
+            score = _learn(fit, target, omega, stirred)
         fit.scores[place] = score
         lead += score - rival[place]
         fit.motion += move - fit.motion / _MOTION_BLOCKS
         fit.next += 1
     return lead
+
+
+@kernel
+def _ends_long_gap(history: History, rung: int, index: int) -> bool:
+    read = 0.0
+    for age in range(1, _LONG_GAP + 1):
+        read += block(history, rung, index - age)[READ]
+    return read == 0.0
 
 
 @kernel

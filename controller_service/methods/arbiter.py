@@ -29,7 +29,7 @@ _STIRRED = 0.2
 _WAKING_TICKS = 64
 # The errors' correlation from tick to tick is taken over about this many. For white errors its
 # deviation is 1/√(2 n ticks), and this many deviations mean that the model lacks something.
-_MEMORY_TICKS, _COLOURED = 32, 3.5
+_MEMORY_TICKS, _COLOURED, _LEAST_CORRELATION = 32, 3.5, 0.35
 # Predictions within this many scales are all as good as each other.
 _GOOD_ENOUGH = 0.1
 # Less dead time than this is no more than the sampling brings.
@@ -60,13 +60,14 @@ class Arbiter(Workspace):
     variance: float
     read_share: float = 1.0
     awake_ticks: int = _WAKING_TICKS
+    erring_ticks: int
     # While these last, the state learner is on trial, and may make only small moves.
     trial_ticks: int
     holds_back: int = 1
     promising_ticks: int
     KEPT = (
         *("lag_in_charge", "scores", "last_error", "covariance", "variance", "read_share"),
-        *("awake_ticks", "trial_ticks", "holds_back", "promising_ticks"),
+        *("awake_ticks", "erring_ticks", "trial_ticks", "holds_back", "promising_ticks"),
     )
 
     def __init__(self, lag: LagLearner, settings: Settings) -> None:
@@ -124,7 +125,9 @@ def note_score(arbiter: Arbiter, state: StateLearner) -> None:
         arbiter.covariance = keep * arbiter.covariance + mx.dot(state.error, arbiter.last_error)
         arbiter.variance = keep * arbiter.variance + mx.dot(state.error, state.error)
         mx.copy_vector(arbiter.last_error, state.error)
-        if _is_coloured(arbiter):
+        erring = knows.real_error(arbiter.lag) > _STIRRED
+        arbiter.erring_ticks = arbiter.erring_ticks + 1 if erring else 0
+        if _is_coloured(arbiter) or arbiter.erring_ticks > _WAKING_TICKS:
             arbiter.awake_ticks = _WAKING_TICKS
     arbiter.scores[(arbiter.lag.history.ticks - 1) & (BLOCKS - 1)] = score
 
@@ -134,7 +137,8 @@ def _is_coloured(arbiter: Arbiter) -> bool:
     """Errors too small to matter count as white."""
     n = arbiter.lag.n
     variance = arbiter.variance + n * _MEMORY_TICKS * arbiter.lag.tunables.accuracy**2
-    return abs(arbiter.covariance) > _COLOURED * variance / math.sqrt(2.0 * n * _MEMORY_TICKS)
+    by_chance = _COLOURED / math.sqrt(2.0 * n * _MEMORY_TICKS)
+    return abs(arbiter.covariance) > max(by_chance, _LEAST_CORRELATION) * variance
 
 
 @kernel
@@ -147,9 +151,11 @@ def judge(arbiter: Arbiter, loop: Loop) -> bool:
     elif arbiter.trial_ticks:
         _try_state(arbiter, loop)
     elif not before and hears_lag(arbiter):
-        # Early on the lead is noisy. Later, the state learner has a record to its name.
-        odds *= lag.n if lag.history.ticks < _WAKING_TICKS else _UNSURE
-        odds *= 1.0 if _has_found_lag(lag) else _UNSURE
+        if not _has_found_lag(lag):
+            odds *= _UNSURE * max(lag.n, _UNSURE * (lag.history.ticks > _WAKING_TICKS))
+        else:
+            # A state learner that cannot get rid of an error has no benefit of the doubt.
+            odds *= lag.n * (arbiter.erring_ticks < _WAKING_TICKS)
         arbiter.lag_in_charge = _lead_of_lag(arbiter, lag.tunables.accuracy) > odds
     elif before and hears_state(arbiter) and _may_be_plain(arbiter):
         if _is_coloured(arbiter):

@@ -82,8 +82,8 @@ class LagLoop(Workspace):
         return self.learner.is_sound() and self.ride_through.stride >= 0
 
     def learned(self, scaling: Scaling) -> StartingModel | None:
-        known = self.learner.has_law and knows.has_answered(self.learner)
-        return scaling.rig_model(as_starting_model(self.learner)) if known else None
+        learner = self.learner
+        return scaling.rig_model(as_starting_model(learner)) if learner.has_law else None
 
 
 def _needs_lags(model: StartingModel) -> bool:
@@ -113,7 +113,8 @@ def record(lag: LagLoop, loop: Loop, scaling: Scaling, was_read: bool, stirred: 
     sample[READ], learner.new_reference = 1.0, 0
     for i in range(n):
         reference, sample[i] = loop.x_ref[i] / scaling.x_unit[i], loop.x[i] / scaling.x_unit[i]
-        learner.new_reference |= abs(reference - learner.reference[i]) > _NEW_REFERENCE
+        if abs(reference - learner.anchor[i]) > _NEW_REFERENCE:
+            learner.new_reference, learner.anchor[i] = 1, reference
         learner.reference[i] = reference
         if learner.history.ticks == 0:
             continues &= abs(sample[i] - learner.history.first[i]) < _POWER_ON_JUMP

@@ -20,7 +20,7 @@ VARIANTS: dict[str, dict[str, Any]] = {
     "no optimism": {"optimism": 0},
     "no probing": {"probing": 0},
     "no change detection": {"detect_changes": False},
-    "no past samples": {"past_samples": False},
+    "no lag learner": {"past_samples": False},
 }
 
 _PAPER_RATIOS = {"switching": 3, "slow": 3, "frequent": 6}
@@ -33,7 +33,7 @@ _FAULT_SYSTEMS = (
 )
 _FAULT_SIZES = ("2x1", "4x2", "6x2", "8x3", "12x4")
 _FAULT_RATIO = 3
-# They have no target. Without them nothing would show what past samples are for.
+# They have no target. Without them nothing would show what the lag learner is for.
 _PLANTS_WITH_MEMORY = (
     {
         "name": "chained_integrator, 2 ticks of delay",

@@ -1,4 +1,4 @@
-"""Tuning `auto`: `python -m controller_service.studies.tuning state [--search PAIRS]`.
+"""Tuning `auto`: `python -m controller_service.studies.tuning state|lag [--search PAIRS]`.
 
 It prints each plant's figure, and what halving and doubling each tunable does. With `--search` it
 first looks for better values, which are then rounded by hand. Seeds count from 100,000, so no
@@ -12,6 +12,7 @@ from typing import Protocol
 import numpy as np
 
 from controller_service.numerics.workspace import Workspace
+from controller_service.studies.lag_objective import LagObjective
 from controller_service.studies.state_objective import StateObjective
 from protocol.arrays import Array
 
@@ -33,7 +34,7 @@ class Objective(Protocol):
         """For each plant a positive figure, the lower the better, on that part of its seeds."""
 
 
-OBJECTIVES: dict[str, Callable[[], Objective]] = {"state": StateObjective}
+OBJECTIVES: dict[str, Callable[[], Objective]] = {"state": StateObjective, "lag": LagObjective}
 
 
 def score(objective: Objective, figures: Array) -> float:

@@ -308,3 +308,13 @@ def test_hostile_readings_leave_a_usable_input_and_snapshot(kind, ticks):
         assert 0 <= controller.step(HOSTILE[kind](random), 50) <= 100
         if tick % 40 == 0:
             controller.restore(controller.snapshot())
+
+
+@pytest.mark.parametrize("ticks", [30, 300, 2000])
+@pytest.mark.parametrize("u_min", [0, -100])
+def test_a_supply_that_is_switched_on_late_is_used(ticks, u_min):
+    controller, plant = Controller(**HEATER | {"u_min": u_min}), Process([8], gain=0.0)
+    plant.run(controller.step, ticks, 40)
+    plant.gain[:] = 0.6
+    X, _ = plant.run(controller.step, 600, 40)
+    assert worst(X[-100:], 40) < 0.3

@@ -43,7 +43,10 @@ def test_moving_the_set_point_of_a_constant_plant_is_no_change(ticks):
 
 @pytest.mark.parametrize("seed", range(5))
 def test_an_actuator_that_was_dead_is_used_once_it_returns(seed):
-    (A, B), controller = TANK, Controller(n=1, m=1, u_min=-2, u_max=2, seed=seed)
+    (A, B), controller = (
+        TANK,
+        Controller(n=1, m=1, u_min=-2, u_max=2, seed=seed, past_samples=False),
+    )
     X, _, _ = run(controller, (A, 0 * B), [0], 2000, x_ref=[1], noise=0.01, seed=seed)
     X, _, _ = run(controller, (A, B), X[-1], 100, x_ref=[1], noise=0.01)
     assert X[50:] == pytest.approx(1, abs=0.1)
@@ -51,7 +54,7 @@ def test_an_actuator_that_was_dead_is_used_once_it_returns(seed):
 
 @pytest.mark.parametrize("seed", range(12))
 def test_a_stuck_reading_neither_winds_up_nor_ends_the_probing(seed):
-    controller = Controller(n=2, m=1, seed=seed)
+    controller = Controller(n=2, m=1, seed=seed, past_samples=False)
     assert max(abs(controller.step([0.3, -0.1]).item()) for _ in range(3000)) < 10
     X, _, _ = run(controller, DOUBLE_INTEGRATOR, [1, 0], 100)
     assert np.abs(X[-1]).max() < 0.01

@@ -34,6 +34,8 @@ _LARGE_OVERSHOOT = 0.25
 _SHARE_THAT_MUST_PASS = dict.fromkeys(LAB_RIGS, 1.0) | {"cart-pole": 0.8}
 _TCLAB_TICKS_S = (0.25, 1, 5)
 _UNCHANGING_RATES = (10, 20, 100, 500)
+# Runs on two of the held-out kinds led to a change of design, so they no longer count as such.
+_TUNED_ON = {*TUNING_KINDS, "equal-percentage valve", "neutralisation"}
 _PICTURED_RIGS = ("hotend", "air tube")
 _LAB_SEEDS, _KIND_SEEDS, _POOR_PART_SEEDS = 5, 20, 40
 
@@ -168,9 +170,9 @@ def _false_change_target(runner: Runner, choice: SeedChoice) -> Row:
 def _kinds(runner: Runner, choice: SeedChoice) -> Table:
     seeds = choice.seeds(_KIND_SEEDS)
     by_kind = runner.run("drawn rigs", {k: Job(_on_drawn_rig, {"kind": k}, seeds) for k in KINDS})
-    rows = [_kind_row(kind, kind in TUNING_KINDS, results) for kind, results in by_kind.items()]
+    rows = [_kind_row(kind, kind in _TUNED_ON, results) for kind, results in by_kind.items()]
     for label, tuned_on in (("all tuning kinds", True), ("all held-out kinds", False)):
-        kinds = [kind for kind in by_kind if (kind in TUNING_KINDS) == tuned_on]
+        kinds = [kind for kind in by_kind if (kind in _TUNED_ON) == tuned_on]
         rows.append(_kind_row(label, tuned_on, [r for kind in kinds for r in by_kind[kind]]))
     note = "Errors are over the LQG's, which settles every one of these rigs inside its box."
     return Table("kinds", "auto on drawn rigs, by kind", rows, note)

@@ -16,7 +16,7 @@ from protocol.arrays import Array
 # Given the tick, every reading so far and a generator, what the controller is shown.
 Sensor = Callable[[int, list[Array], np.random.Generator], Array]
 
-_SETTLED_FROM, _BURST_AT = 900, 800
+_SETTLED_FROM, _BURST_AT = 1000, 800
 _UNPLUGGED_READING = -127.0
 
 
