@@ -25,7 +25,7 @@ SIZES = ((2, 1), (4, 2), (12, 4), (32, 8))
 WINDOWS = (20, 200, 2_000, 20_000)
 
 _DARE, _BATCHED, _DLQR = "one SciPy DARE", "50 candidates in NumPy", "NumPy refit + dlqr"
-_AUTO_SPEED_UPS = {(2, 1): 15, (4, 2): 8, (12, 4): 2}
+_AUTO_SPEED_UPS = {(2, 1): 30, (4, 2): 30, (12, 4): 30}
 _TICK_S, _WINDOW_S, _ESTIMATOR_S, _BUDGET_S, _BINDING_S = 0.8, 0.8, 0.2, 0.5, 3.0
 _BINDING_SHARE = 0.6
 
