@@ -33,7 +33,9 @@ _FARTHEST_ZERO = 1e3
 
 
 @kernel
-def start_bank(bank: Bank, model: Array, has_model: bool, zero: Array, scratch: Array) -> None:
+def start_bank(
+    bank: Bank, model: Array, has_model: bool, has_range: bool, zero: Array, scratch: Array
+) -> None:
     """Fill every member, given the first reading's regressor in bank.z.
 
     `zero` (d,) is the regressor at x = 0 and u = 0, about which the mean `model` (d, n) is stated.
@@ -56,7 +58,9 @@ def start_bank(bank: Bank, model: Array, has_model: bool, zero: Array, scratch: 
         likely = kind == _AT_REST if fitted else kind < _AT_REST
         # Noise that is underrated passes for dynamics, so quieter members start less likely.
         bank.weight[k] = math.log(math.sqrt(noise_std) * (1.0 if likely else tunables.offset_odds))
-        if kind < _AT_REST and mx.dot(zero, zero) > _FARTHEST_ZERO**2:
+        too_far = kind < _AT_REST and mx.dot(zero, zero) > _FARTHEST_ZERO**2
+        # Only a range can make the unit of input far stronger than the plant needs.
+        if too_far or (kind == _FIERCE and not has_range):
             bank.weight[k] = VACANT
     normalise(bank)
 

@@ -49,7 +49,8 @@ def watch(stall: StallWatch, u: Array, followed: bool) -> None:
         near_limit |= _is_near_limit(stairs, j, u[j])
         to_stay |= _is_near_limit(stairs, j, learner.law.target.u[j])
     # An untried model may also hold a large error somewhere else.
-    near_limit |= not learner.has_rested and learner.n <= learner.m and error > _STUCK_ERROR
+    untried = not learner.has_rested and learner.n <= learner.m
+    near_limit |= untried and error > _STUCK_ERROR and math.isfinite(stairs.high[0] - stairs.low[0])
     if learner.new_reference:
         stall.pinned = stall.ticks = 0
     elif not (near_limit and followed and error > LEAST_MOVE):

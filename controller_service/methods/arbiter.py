@@ -52,6 +52,7 @@ class Arbiter(Workspace):
     lag: LagLearner
     lag_allowed: int
     two_sided: int
+    has_range: int
     lag_in_charge: int
     # The log-density that the state learner gave each recent tick, and its last error (n,).
     scores: Vector
@@ -76,11 +77,12 @@ class Arbiter(Workspace):
         span = settings.u_max - settings.u_min
         room = np.minimum(settings.u_max - settings.u_safe, settings.u_safe - settings.u_min)
         self.two_sided = bool((room >= lag.tunables.stair * span / 2).all())
+        self.has_range = bool(np.isfinite(span).all())
         if not self.lag_allowed or settings.model is not None:
             self.lag_in_charge = self.lag_allowed and lag.has_law
         elif settings.direction is not None or settings.response_time is not None:
             self.lag_in_charge = True
-        elif np.isfinite(span).all():
+        elif self.has_range:
             # An input that can go only one way balances nothing, so there is time for a step test.
             self.lag_in_charge = not self.two_sided
             self.trial_ticks = 0 if self.lag_in_charge else 2 * (settings.n + settings.m + 1)
@@ -156,6 +158,9 @@ def judge(arbiter: Arbiter, loop: Loop) -> bool:
         else:
             # A state learner that cannot get rid of an error has no benefit of the doubt.
             odds *= lag.n * (arbiter.erring_ticks < _WAKING_TICKS)
+        if lag.history.ticks > _MEMORY_TICKS and not (arbiter.has_range or _is_coloured(arbiter)):
+            # With no range to bound a wrong input, a model whose errors are white is kept.
+            odds = math.inf
         arbiter.lag_in_charge = _lead_of_lag(arbiter, lag.tunables.accuracy) > odds
     elif before and hears_state(arbiter) and _may_be_plain(arbiter):
         if _is_coloured(arbiter):

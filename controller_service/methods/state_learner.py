@@ -77,6 +77,7 @@ class StateLearner(Workspace):
     R: Matrix
     detect_changes: int
     has_model: int
+    has_range: int
     probing: float
     model: Matrix
     placed: int
@@ -104,6 +105,7 @@ class StateLearner(Workspace):
         self.error, self.u, self.wanted = self.bank.last_error, self.action.u, self.action.wanted
         self.R, self.origin, self.shift = mx.zeros(m, m), np.zeros(n), mx.zeros(d)
         self.detect_changes, self.has_model = settings.detect_changes, settings.model is not None
+        self.has_range = bool(np.isfinite(settings.u_max - settings.u_min).any())
         self.model, self.zero = mx.zeros(d, n), mx.zeros(d)
         if settings.model is not None:
             # Past samples are folded in as at a steady state.
@@ -191,7 +193,8 @@ def _place_priors(learner: StateLearner, loop: Loop, scaling: Scaling) -> None:
     for a in range(loop.m):
         here[n + a] = scaled_input(scaling, a, loop.past_u[0, a])
         zero[n + a] = scaled_input(scaling, a, 0.0)
-    start_bank(learner.bank, learner.model, learner.has_model != 0, zero, learner.shift)
+    has_model, has_range = learner.has_model != 0, learner.has_range != 0
+    start_bank(learner.bank, learner.model, has_model, has_range, zero, learner.shift)
     learner.placed = 1
 
 
