@@ -36,8 +36,6 @@ _DESIGNS_PER_LAW = 8
 _MOST_STARVED_TICKS = 16
 # A starting model may use as much of the range at once as this many stairs of the step test.
 _STAIRS_WITH_MODEL = 10.0
-# Keeps a state that costs nothing from running away unseen.
-_MIN_STATE_WEIGHT = 1e-6
 
 
 class LagLoop(Workspace):
@@ -68,8 +66,7 @@ class LagLoop(Workspace):
     def adopt(self, settings: Settings, scaling: Scaling) -> bool:
         """Bring the weights, limits and hints into the kept units. False if damaged."""
         n, m, law = settings.n, settings.m, self.learner.law
-        Q, law.regulator.R[:m, :m] = scaling.weights(settings)
-        law.regulator.Q[:n, :n] = Q + _MIN_STATE_WEIGHT * np.eye(n)
+        law.regulator.Q[:n, :n], law.regulator.R[:m, :m] = scaling.weights(settings)
         law.low[:], law.high[:] = map(scaling.inputs, (settings.u_min, settings.u_max))
         law.rate_limit[:] = settings.du_max / scaling.u_unit
         # No stair is dearer than an error that matters.

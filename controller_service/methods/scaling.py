@@ -9,6 +9,9 @@ from controller_service.numerics.workspace import Vector, Workspace
 from protocol.arrays import Array
 from protocol.settings import Settings, StartingModel
 
+# Keeps a state that costs nothing from running away unseen.
+_MIN_STATE_WEIGHT = 1e-6
+
 
 class Scaling(Workspace):
     """A state is (x − x_origin) / x_unit, and an input (u − u_origin) / u_unit.
@@ -36,6 +39,7 @@ class Scaling(Workspace):
         """Q (n, n) and R (m, m) for scaled signals."""
         unit = self._cost_unit(settings)
         Q = settings.Q * np.outer(self.x_unit, self.x_unit) / unit
+        Q += _MIN_STATE_WEIGHT * np.eye(settings.n)
         return Q, settings.R * np.outer(self.u_unit, self.u_unit) / unit
 
     def inputs(self, u: Array) -> Array:

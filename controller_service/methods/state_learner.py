@@ -41,8 +41,6 @@ from controller_service.planning.riccati import update_gain
 from protocol.settings import Settings
 
 SEARCH_STEPS = 4
-# Keeps a state that costs nothing from running away unseen.
-_MIN_STATE_WEIGHT = 1e-6
 # A scaled signal that moves by less than this has stood still.
 _STILL = 1e-9
 # A model is new for this many samples per regressor, and nothing is reported of it meanwhile.
@@ -124,8 +122,7 @@ class StateLearner(Workspace):
     def adopt(self, settings: Settings, scaling: Scaling) -> bool:
         """Bring the weights and limits of `settings` into the kept units. False if damaged."""
         n, m, lq, rest = settings.n, settings.m, self.plan.lq, self.plan.rest
-        Q, self.R[:m, :m] = scaling.weights(settings)
-        lq.Q[:n, :n] = Q + _MIN_STATE_WEIGHT * np.eye(n)
+        lq.Q[:n, :n], self.R[:m, :m] = scaling.weights(settings)
         rest.low[:m], rest.high[:m] = map(scaling.inputs, (settings.u_min, settings.u_max))
         return 0 <= self.bank.best < MEMBERS
 
