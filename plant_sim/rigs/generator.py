@@ -10,9 +10,10 @@ from plant_sim.rigs.design import Design, Dice
 from plant_sim.rigs.held_out_kinds import HELD_OUT_KINDS
 from plant_sim.rigs.rig import Delay, Rig, four_phases, measuring
 from plant_sim.rigs.tuning_kinds import TUNING_KINDS
+from plant_sim.rigs.varying_gain_kinds import VARYING_GAIN_KINDS
 from protocol.arrays import Array
 
-KINDS = TUNING_KINDS | HELD_OUT_KINDS
+KINDS = TUNING_KINDS | VARYING_GAIN_KINDS | HELD_OUT_KINDS
 
 _SCALE_IN_SPANS = (0.04, 0.2)
 _NOISE_IN_SCALES = (0.005, 0.15)

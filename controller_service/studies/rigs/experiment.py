@@ -18,7 +18,7 @@ from controller_service.studies.rigs.contests import (
 from controller_service.studies.rigs.figure import draw
 from controller_service.studies.study import SeedChoice
 from controller_service.studies.tables import Row, Table, skipped, target
-from plant_sim.rigs import KINDS, LAB_RIGS, PROCESSES, TUNING_KINDS
+from plant_sim.rigs import HELD_OUT_KINDS, KINDS, LAB_RIGS, PROCESSES
 from protocol.errors import InputError
 
 _LOW_NOISE, _HIGH_NOISE = 0.005, 0.02
@@ -34,8 +34,7 @@ _LARGE_OVERSHOOT = 0.25
 _SHARE_THAT_MUST_PASS = dict.fromkeys(LAB_RIGS, 1.0) | {"cart-pole": 0.8}
 _TCLAB_TICKS_S = (0.25, 1, 5)
 _UNCHANGING_RATES = (10, 20, 100, 500)
-# Runs on two of the held-out kinds led to a change of design, so they no longer count as such.
-_TUNED_ON = {*TUNING_KINDS, "equal-percentage valve", "neutralisation"}
+_TUNED_ON = KINDS.keys() - HELD_OUT_KINDS.keys()
 _PICTURED_RIGS = ("hotend", "air tube")
 _LAB_SEEDS, _KIND_SEEDS, _POOR_PART_SEEDS = 5, 20, 40
 
