@@ -4,6 +4,7 @@ import math
 
 import numpy as np
 
+from controller_service.estimation.layout import Layout
 from controller_service.estimation.state_tunables import StateTunables
 from controller_service.numerics import matrices as mx
 from controller_service.numerics.kernels import kernel
@@ -22,7 +23,7 @@ PRECISION = 1e-4
 
 
 class Bank(Workspace):
-    """Member k holds y = Θₖᵀz + w, for y = x′ − x (n,) and z = [x, u, 1] (d,).
+    """Member k holds y = Θₖᵀz + w, for y = x′ − x (n,) and the regressor z (d,).
 
     wᵢ has variance noise[k, i], and column i of Θₖ (d, n) has covariance noise[k, i] · Cₖ (d, d).
     """
@@ -30,6 +31,7 @@ class Bank(Workspace):
     n: int
     m: int
     d: int
+    layout: Layout
     tunables: StateTunables
     theta: Stack
     C: Stack
@@ -77,9 +79,9 @@ class Bank(Workspace):
         "origin_moved",
     )
 
-    def __init__(self, n: int, m: int, tunables: StateTunables) -> None:
-        d = n + m + 1
-        self.n, self.m, self.d, self.tunables = n, m, d, tunables
+    def __init__(self, layout: Layout, tunables: StateTunables) -> None:
+        self.n, self.m, self.d = n, _, d = layout.n, layout.m, layout.d
+        self.layout, self.tunables = layout, tunables
         self.theta, self.C = mx.zeros(d, n, count=MEMBERS), mx.zeros(d, d, count=MEMBERS)
         self.noise, self.error = mx.zeros(n, count=MEMBERS), mx.zeros(n, count=MEMBERS)
         self.gain = mx.zeros(d, count=MEMBERS)

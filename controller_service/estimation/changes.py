@@ -14,6 +14,7 @@ from controller_service.estimation.bank import (
     predict,
     settle_noise,
 )
+from controller_service.estimation.layout import ages
 from controller_service.numerics import matrices as mx
 from controller_service.numerics.kernels import kernel
 
@@ -58,11 +59,11 @@ def offer_changes(bank: Bank, prior: float) -> None:
 def _reopen(bank: Bank, A: float, B_share: float, B: float, offset: float) -> None:
     """Set `reopening` from variances. Each column of B also gets B_share of its mean square."""
     n, theta, per_noise = bank.n, bank.theta[bank.best], 1.0 / bank.level[bank.best]
-    for j in range(n):
+    for j in range(bank.layout.inputs):
         bank.reopening[j] = A * per_noise
-    for j in range(n, n + bank.m):
+    for j in range(bank.layout.inputs, bank.layout.constant):
         bank.reopening[j] = (B + B_share * mx.dot(theta[j], theta[j]) / n) * per_noise
-    bank.reopening[n + bank.m] = offset * per_noise
+    bank.reopening[bank.layout.constant] = offset * per_noise
 
 
 @kernel
@@ -73,14 +74,16 @@ def _offer(bank: Bank, weight: float, reversed_actuator: int) -> None:
     at 1/√f of the probability.
     """
     n, best, z = bank.n, bank.best, bank.z
-    row, surprise, added = n + reversed_actuator, bank.surprise[best], 0.0
+    rows, surprise, added = ages(bank.layout, reversed_actuator), bank.surprise[best], 0.0
     for j in range(bank.d):
         added += bank.reopening[j] * z[j] ** 2
     factor = max((surprise / n - bank.spread[best]) / added, 1.0) if added > 0.0 else 1.0
     if reversed_actuator != _NO_ACTUATOR:
         surprise = 0.0
         for i in range(n):
-            error = bank.error[best, i] + 2.0 * bank.theta[best, row, i] * z[row]
+            error = bank.error[best, i]
+            for row in rows:
+                error += 2.0 * bank.theta[best, row, i] * z[row]
             surprise += error**2 / bank.noise[best, i]
     likelihood = log_likelihood(bank, best, surprise, bank.spread[best] + factor * added)
     likelihood -= 0.5 * math.log(factor)
@@ -88,7 +91,7 @@ def _offer(bank: Bank, weight: float, reversed_actuator: int) -> None:
     if k < 0:
         return
     C = bank.C[k]
-    if reversed_actuator != _NO_ACTUATOR:
+    for row in rows if reversed_actuator != _NO_ACTUATOR else range(0):
         for i in range(n):
             bank.theta[k, row, i] *= -1.0
         for j in range(bank.d):

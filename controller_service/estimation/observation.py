@@ -86,8 +86,8 @@ def _likelihood_after_glitch(bank: Bank, k: int) -> float:
     n, theta, surprise = bank.n, bank.theta[k], 0.0
     for i in range(n):
         error = bank.error[k, i] + bank.last_error[i]
-        for j in range(n):
-            error += theta[j, i] * bank.last_error[j]
+        for j in range(bank.layout.inputs):
+            error += theta[j, i] * bank.last_error[j % n]
         surprise += error**2 / bank.noise[k, i]
     return log_likelihood(bank, k, surprise, _TWO_STEP_SPREAD * bank.spread[k])
 

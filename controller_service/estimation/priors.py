@@ -25,9 +25,9 @@ from controller_service.numerics import matrices as mx
 from controller_service.numerics.kernels import kernel
 from protocol.arrays import Array
 
-_KINDS = 6
-_NOISE_LEVELS = MEMBERS // _KINDS
-_FAST, _SLOW, _AT_REST, _LOADED, _STRONG, _FIERCE = range(_KINDS)
+KINDS = 6
+_NOISE_LEVELS = MEMBERS // KINDS
+_FAST, _SLOW, _AT_REST, _LOADED, _STRONG, _FIERCE = range(KINDS)
 # Seen from this many scales away, "the plant rests at zero" is lost in rounding.
 _FARTHEST_ZERO = 1e3
 
@@ -43,10 +43,8 @@ def start_bank(
     tunables, n, last = bank.tunables, bank.n, bank.d - 1
     # A model with a constant was fitted to a log, and is best known near the readings.
     fitted = mx.dot(model[last], model[last]) > 0.0
-    step = (tunables.quiet_noise / tunables.loud_noise) ** (1.0 / (_NOISE_LEVELS - 1))
     for k in range(MEMBERS):
-        kind = k % _KINDS
-        noise_std = tunables.loud_noise * step ** (k // _KINDS)
+        kind, noise_std = k % KINDS, noise_guess(bank, k)
         anchor = zero if kind < _AT_REST else bank.z
         mx.copy(bank.theta[k], model)
         _set_covariance(bank, k, noise_std**2, has_model)
@@ -66,9 +64,16 @@ def start_bank(
 
 
 @kernel
+def noise_guess(bank: Bank, k: int) -> float:
+    """The deviation of the noise that member k starts with."""
+    loud, quiet = bank.tunables.loud_noise, bank.tunables.quiet_noise
+    return loud * math.pow(quiet / loud, (k // KINDS) / (_NOISE_LEVELS - 1))
+
+
+@kernel
 def _set_covariance(bank: Bank, k: int, noise: float, has_model: bool) -> None:
     """Give member k its noise variance, and its covariance about the point where it may rest."""
-    tunables, kind, C, last = bank.tunables, k % _KINDS, bank.C[k], bank.d - 1
+    tunables, kind, C, last = bank.tunables, k % KINDS, bank.C[k], bank.d - 1
     A_std, B_std, ratio = tunables.A_std / math.sqrt(bank.n), tunables.B_std, tunables.prior_ratio
     if kind >= _STRONG:
         B_std *= 1.0 if has_model else ratio if kind == _STRONG else ratio**3

@@ -10,8 +10,9 @@ import numpy as np
 
 from controller_service.lag import learner as knows
 from controller_service.lag.fit import has_answered
-from controller_service.lag.history import BLOCKS
+from controller_service.lag.history import BLOCKS, block
 from controller_service.lag.learner import LagLearner
+from controller_service.lag.stride import change_rung
 from controller_service.lag.structure import ORDER, SMOOTHING
 from controller_service.lag.update import LOG_NORMALISER
 from controller_service.methods.loop import Loop
@@ -44,6 +45,8 @@ _QUICK = 0.3
 _FREE_TICKS = 2
 # On trial, the state learner may widen its moves once it is this far on the way to passing.
 _PROMISING = 0.4
+# A steady drift goes twice as far in twice the time. A runaway goes this many times as far.
+_RUNAWAY_GROWTH = 2.5
 # With a smaller share of ticks read, the state learner hardly sees two readings in a row.
 _LEAST_READ = 0.6
 
@@ -66,9 +69,12 @@ class Arbiter(Workspace):
     trial_ticks: int
     holds_back: int = 1
     promising_ticks: int
+    # The lag learner is in charge only because the trial ran out.
+    by_default: int
     KEPT = (
         *("lag_in_charge", "scores", "last_error", "covariance", "variance", "read_share"),
         *("awake_ticks", "erring_ticks", "trial_ticks", "holds_back", "promising_ticks"),
+        "by_default",
     )
 
     def __init__(self, lag: LagLearner, settings: Settings) -> None:
@@ -97,6 +103,12 @@ def hears_state(arbiter: Arbiter) -> bool:
 @kernel
 def hears_lag(arbiter: Arbiter) -> bool:
     return arbiter.lag_allowed != 0 and (arbiter.lag_in_charge != 0 or arbiter.awake_ticks > 0)
+
+
+@kernel
+def favours_lag(arbiter: Arbiter) -> bool:
+    """At the start and within a range, the lag learner need only beat the plain bank."""
+    return arbiter.has_range != 0 and arbiter.lag.history.ticks <= _WAKING_TICKS
 
 
 @kernel
@@ -144,7 +156,7 @@ def _is_coloured(arbiter: Arbiter) -> bool:
 
 
 @kernel
-def judge(arbiter: Arbiter, loop: Loop) -> bool:
+def judge(arbiter: Arbiter, loop: Loop, looks_back: bool) -> bool:
     """Returns whether the charge has just changed hands."""
     lag, before = arbiter.lag, arbiter.lag_in_charge
     odds = lag.tunables.restart_odds
@@ -158,10 +170,15 @@ def judge(arbiter: Arbiter, loop: Loop) -> bool:
         else:
             # A state learner that cannot get rid of an error has no benefit of the doubt.
             odds *= lag.n * (arbiter.erring_ticks < _WAKING_TICKS)
-        if lag.history.ticks > _MEMORY_TICKS and not (arbiter.has_range or _is_coloured(arbiter)):
-            # With no range to bound a wrong input, a model whose errors are white is kept.
+        adequate = not _is_coloured(arbiter) if lag.history.ticks > _MEMORY_TICKS else looks_back
+        risky = not arbiter.has_range or (looks_back and not favours_lag(arbiter))
+        if (adequate and risky) or (looks_back and not knows.has_answered(lag)):
+            # A handover may lose an unstable plant, so a model that may lack nothing is kept.
             odds = math.inf
         arbiter.lag_in_charge = _lead_of_lag(arbiter, lag.tunables.accuracy) > odds
+    elif before and _is_running_away(arbiter):
+        arbiter.lag_in_charge, arbiter.by_default, arbiter.awake_ticks = 0, 0, _WAKING_TICKS
+        change_rung(lag, 0)
     elif before and hears_state(arbiter) and _may_be_plain(arbiter):
         if _is_coloured(arbiter):
             odds *= _UNSURE
@@ -173,6 +190,20 @@ def judge(arbiter: Arbiter, loop: Loop) -> bool:
     if arbiter.lag_in_charge:
         arbiter.trial_ticks = 0
     return arbiter.lag_in_charge != before
+
+
+@kernel
+def _is_running_away(arbiter: Arbiter) -> bool:
+    """Whether the plant has gone far by itself, and ever faster, before answering a step test."""
+    lag, history = arbiter.lag, arbiter.lag.history
+    arbiter.by_default &= not lag.has_law and history.ticks < _WAKING_TICKS
+    away = False
+    for i in range(lag.n if arbiter.by_default else 0):
+        early = 0.0
+        for tick in range(history.ticks // 2 + 1):
+            early = max(early, abs(block(history, 0, tick)[i] - history.first[i]))
+        away |= abs(lag.sample[i] - history.first[i]) > max(1.0, _RUNAWAY_GROWTH * early)
+    return away
 
 
 @kernel
@@ -209,7 +240,7 @@ def _try_state(arbiter: Arbiter, loop: Loop) -> None:
         arbiter.trial_ticks = 0
     elif arbiter.holds_back and knows.largest_error(lag) > _STIRRED:
         arbiter.trial_ticks -= 1
-        arbiter.lag_in_charge = arbiter.trial_ticks == 0
+        arbiter.lag_in_charge = arbiter.by_default = arbiter.trial_ticks == 0
 
 
 @kernel

@@ -12,10 +12,11 @@ from controller_service.lag import learning
 from controller_service.lag import pilot as piloting
 from controller_service.lag.learner import LagLearner
 from controller_service.methods import arbiter as arbitration
-from controller_service.methods import lag_loop, state_learner
+from controller_service.methods import lag_loop, look_back, state_learner
 from controller_service.methods import loop as io
 from controller_service.methods.arbiter import Arbiter
 from controller_service.methods.lag_loop import LagLoop
+from controller_service.methods.look_back import LookBack
 from controller_service.methods.loop import Loop
 from controller_service.methods.reach import Reach, bound_inputs, restrain
 from controller_service.methods.scaling import Scaling
@@ -45,20 +46,25 @@ class AutoMethod(Workspace):
     scaling: Scaling
     arbiter: Arbiter
     lag: LagLoop
-    state: StateLearner
+    # The state learner with its plain bank, and with the one that looks back.
+    states: tuple[StateLearner, ...]
+    look_back: LookBack
     reach: Reach
     # Whether the state learner took the last reading.
     state_listened: int
     u: Vector
     outcome: int
-    KEPT = ("loop", "scaling", "arbiter", "lag", "state", "reach", "state_listened")
+    KEPT = ("loop", "scaling", "arbiter", "lag", "states", "look_back", "reach", "state_listened")
 
     def __init__(self, settings: Settings) -> None:
         self.loop, self.scaling = loop, scaling = Loop(settings, _GLITCH_JUMP), Scaling(settings)
         self.units, self.u = SEARCH_STEPS + 1, np.zeros(settings.m)
-        self.state, self.lag = StateLearner(settings, scaling), LagLoop(settings, scaling)
+        layouts, self.lag = look_back.layouts(settings), LagLoop(settings, scaling)
+        self.states = tuple(StateLearner(settings, scaling, layout) for layout in layouts)
         self.reach = Reach(settings.m, settings.model is not None)
         self.arbiter = Arbiter(self.lag.learner, settings)
+        unknown = settings.past_samples and settings.model is None
+        self.look_back = LookBack(unknown and len(layouts) > 1 and not self.arbiter.lag_in_charge)
         loop.A[:] = np.eye(settings.n)
         if settings.model is not None:
             loop.A[:], loop.B[:], loop.c[:] = settings.model.folded()
@@ -66,18 +72,26 @@ class AutoMethod(Workspace):
     @staticmethod
     def floats(settings: Settings) -> int:
         """An upper bound on the memory that one of these takes, in floats."""
-        return StateLearner.floats(settings) + LagLearner.floats(settings.n, settings.m)
+        states = sum(map(StateLearner.floats, look_back.layouts(settings)))
+        return states + LagLearner.floats(settings.n, settings.m)
 
     def adopt(self, settings: Settings) -> bool:
         """Bring the weights and limits of `settings` into the kept units. False if damaged."""
         scaling = self.scaling
         if min(scaling.x_unit.min(), scaling.u_unit.min()) <= 0:
             return False
-        return self.state.adopt(settings, scaling) and self.lag.adopt(settings, scaling)
+        if not self.look_back.ticks_left >= 0 <= self.look_back.chosen <= 1:
+            return False
+        if len(self.states) == 1:
+            self.look_back.chosen = self.look_back.ticks_left = 0
+        states = all(state.adopt(settings, scaling) for state in self.states)
+        return states and self.lag.adopt(settings, scaling)
 
     def learned(self) -> StartingModel | None:
         """The model of the learner in charge, in the rig's units. None until it has one."""
-        return self.lag.learned(self.scaling) if self.arbiter.lag_in_charge else self.loop.learned()
+        if self.arbiter.lag_in_charge:
+            return self.lag.learned(self.scaling)
+        return self.states[self.look_back.chosen].learned(self.loop, self.scaling)
 
     def noise(self) -> Array:
         """The deviation (n,) of each sensor, in the rig's units."""
@@ -105,7 +119,12 @@ def advance(method: AutoMethod, begin: bool, units: int, finish: bool) -> int:
 
 @kernel
 def _begin(method: AutoMethod) -> None:
-    loop, scaling, state, arbiter = method.loop, method.scaling, method.state, method.arbiter
+    loop, scaling, arbiter, bounds = (
+        method.loop,
+        method.scaling,
+        method.arbiter,
+        method.reach.bounds,
+    )
     loop.glitch_ticks = _LAG_GLITCH_TICKS if arbiter.lag_in_charge else 1
     method.outcome = io.admit(loop)
     was_read = not method.outcome & io.NO_INPUT
@@ -114,30 +133,48 @@ def _begin(method: AutoMethod) -> None:
     if not was_read:
         return
     error, listens = _move_origin(loop, scaling), arbitration.hears_state(arbiter)
-    outcome = state.scored = 0
-    if listens and method.state_listened and loop.unbroken:
-        outcome = state_learner.learn(state, loop, scaling)
-    arbitration.note_score(arbiter, state)
+    outcome = _learn_state(method, listens and method.state_listened != 0 and loop.unbroken > 0)
+    rival = method.states[0] if arbitration.favours_lag(arbiter) else _state(method)
+    arbitration.note_score(arbiter, rival)
     if arbitration.hears_lag(arbiter):
         method.outcome |= lag_loop.learn(method.lag, loop, arbiter.lag_in_charge != 0)
-    changed_hands = arbitration.judge(arbiter, loop)
+    changed_hands = arbitration.judge(arbiter, loop, method.look_back.chosen != 0)
     bound_inputs(method.reach, loop, scaling, error, arbitration.may_widen(arbiter))
     if changed_hands and arbiter.lag_in_charge:
         piloting.take_over(method.lag.pilot)
         method.lag.ride_through.stride = 0
+    if arbiter.lag_in_charge and method.lag.learner.has_law:
+        look_back.drop(method.look_back)
     method.state_listened = listens or not arbiter.lag_in_charge
-    if method.state_listened:
-        state_learner.take_reading(state, loop, scaling)
+    for k in range(look_back.banks_running(method.look_back) if method.state_listened else 0):
+        state_learner.take_reading(method.states[k], loop, scaling)
     if arbiter.lag_in_charge:
         method.outcome |= outcome & (io.NUMERICAL_FAILURE | io.MODEL_LOST)
     else:
         _report_state(method, outcome)
-        method.outcome |= state_learner.start_plan(state, loop, scaling, method.reach.bounds)
+        method.outcome |= state_learner.start_plan(_state(method), loop, scaling, bounds)
+
+
+@kernel
+def _state(method: AutoMethod) -> StateLearner:
+    return method.states[method.look_back.chosen]
+
+
+@kernel
+def _learn_state(method: AutoMethod, has_sample: bool) -> int:
+    """Returns the outcome bits of the bank that was in use."""
+    states, outcome, banks = method.states, 0, look_back.banks_running(method.look_back)
+    for k in range(banks):
+        states[k].scored = 0
+        own = state_learner.learn(states[k], method.loop, method.scaling) if has_sample else 0
+        outcome |= own if k == method.look_back.chosen else 0
+    look_back.compare(method.look_back, states[0], states[banks - 1])
+    return outcome
 
 
 @kernel
 def _report_state(method: AutoMethod, outcome: int) -> None:
-    loop, state = method.loop, method.state
+    loop, state = method.loop, _state(method)
     method.outcome |= outcome
     if state.scored:
         loop.frame[io.PREDICTION_ERROR] = math.sqrt(mx.dot(state.error, state.error) / loop.n)
@@ -162,7 +199,7 @@ def _move_origin(loop: Loop, scaling: Scaling) -> float:
 @kernel
 def _search(method: AutoMethod) -> None:
     if not method.arbiter.lag_in_charge:
-        method.loop.frame[io.TRIED] += state_learner.search(method.state)
+        method.loop.frame[io.TRIED] += state_learner.search(_state(method))
     if arbitration.hears_lag(method.arbiter):
         method.loop.frame[io.TRIED] += learning.search(method.lag.learner)
 
@@ -172,12 +209,12 @@ def _renew_law(method: AutoMethod) -> None:
     if method.arbiter.lag_in_charge:
         method.outcome |= lag_loop.renew_law(method.lag, method.loop, method.scaling)
     else:
-        method.outcome |= state_learner.hand_over_law(method.state, method.loop, method.scaling)
+        method.outcome |= state_learner.hand_over_law(_state(method), method.loop, method.scaling)
 
 
 @kernel
 def _act(method: AutoMethod) -> None:
-    loop, scaling, state, bounds = method.loop, method.scaling, method.state, method.reach.bounds
+    loop, scaling, state, bounds = method.loop, method.scaling, _state(method), method.reach.bounds
     followed = True
     for a in range(loop.m):
         followed &= abs(loop.past_u[0, a] - loop.u[a]) <= _SHADOW_DISTANCE * scaling.u_unit[a]

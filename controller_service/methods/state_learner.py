@@ -1,5 +1,7 @@
 """The learner for plants whose whole state is measured without delay: x′ − x = Θᵀ[x, u, 1].
 
+With a layout that looks back, it also covers a few ticks of delay and a state that is not read.
+
 A tick calls `learn` if there is a sample, and then `take_reading`. To control the plant it goes on
 with `start_plan`, up to SEARCH_STEPS of `search`, `hand_over_law` if there is time, and `act`.
 The first two write nothing to the loop.
@@ -10,8 +12,10 @@ import math
 import numpy as np
 
 from controller_service.estimation.bank import MEMBERS, RETIRED, Bank, blend, move_origin
+from controller_service.estimation.layout import Layout, ages
 from controller_service.estimation.observation import changed_since, is_settled, observe
 from controller_service.estimation.priors import start_bank
+from controller_service.estimation.priors_with_memory import start_bank_with_memory
 from controller_service.estimation.state_tunables import StateTunables
 from controller_service.methods import loop as io
 from controller_service.methods.loop import Loop
@@ -38,7 +42,7 @@ from controller_service.planning.plan import (
     solve_model,
 )
 from controller_service.planning.riccati import update_gain
-from protocol.settings import Settings
+from protocol.settings import Settings, StartingModel
 
 SEARCH_STEPS = 4
 # A scaled signal that moves by less than this has stood still.
@@ -93,12 +97,11 @@ class StateLearner(Workspace):
         *("placed", "resting", "quiet_until", "law_holds"),
     )
 
-    def __init__(self, settings: Settings, scaling: Scaling) -> None:
-        n, m = settings.n, settings.m
-        d = n + m + 1
+    def __init__(self, settings: Settings, scaling: Scaling, layout: Layout) -> None:
+        n, m, d = layout.n, layout.m, layout.d
         self.tunables = tunables = StateTunables()
-        self.bank, self.plan = Bank(n, m, tunables), Plan(n, m, tunables)
-        self.optimist, self.action = GradientSearch(n, m, settings.optimism), Action(m)
+        self.bank, self.plan = Bank(layout, tunables), Plan(layout, tunables)
+        self.optimist, self.action = GradientSearch(layout, settings.optimism), Action(m)
         self.generator, self.probing = Generator(settings.seed), settings.probing
         self.error, self.u, self.wanted = self.bank.last_error, self.action.u, self.action.wanted
         self.R, self.origin, self.shift = mx.zeros(m, m), np.zeros(n), mx.zeros(d)
@@ -109,15 +112,16 @@ class StateLearner(Workspace):
             # Past samples are folded in as at a steady state.
             model = scaling.model(settings.model)
             A, B = model.A + model.A_past.sum(axis=0), model.B + model.B_past.sum(axis=0)
-            self.model[:d, :n] = np.column_stack([A - np.eye(n), B, model.c]).T
+            self.model[:n, :n] = A.T - np.eye(n)
+            self.model[layout.now : d, :n] = np.column_stack([B, model.c]).T
         self.quiet_until = _NEW_MODEL_SAMPLES * d
         self.adopt(settings, scaling)
 
     @staticmethod
-    def floats(settings: Settings) -> int:
+    def floats(layout: Layout) -> int:
         """An upper bound on the memory that one of these takes, in floats."""
-        d = mx.padded(settings.n + settings.m + 1)
-        return (MEMBERS + 18) * d * (d + mx.padded(settings.n))
+        d = mx.padded(layout.d)
+        return (MEMBERS + 18) * d * (d + mx.padded(layout.n))
 
     def adopt(self, settings: Settings, scaling: Scaling) -> bool:
         """Bring the weights and limits of `settings` into the kept units. False if damaged."""
@@ -126,6 +130,18 @@ class StateLearner(Workspace):
         rest.low[:m], rest.high[:m] = map(scaling.inputs, (settings.u_min, settings.u_max))
         return 0 <= self.bank.best < MEMBERS
 
+    def learned(self, loop: Loop, scaling: Scaling) -> StartingModel | None:
+        """The model that was last written to the loop, with its past samples unfolded again."""
+        layout, folded = self.bank.layout, loop.learned()
+        if folded is None or not layout.past_inputs:
+            return folded
+        n, theta = layout.n, self.plan.theta[:, : layout.n] * scaling.x_unit
+        on_move = theta[n : layout.inputs].T / scaling.x_unit
+        on_inputs = theta[layout.inputs : layout.now].reshape(-1, layout.m, n)
+        B_past = on_inputs.swapaxes(1, 2) / scaling.u_unit
+        B = folded.B - B_past.sum(axis=0)
+        return StartingModel(folded.A + on_move, B, folded.c, -on_move[None], B_past)
+
 
 @kernel
 def learn(learner: StateLearner, loop: Loop, scaling: Scaling) -> int:
@@ -133,15 +149,17 @@ def learn(learner: StateLearner, loop: Loop, scaling: Scaling) -> int:
 
     With WAS_GLITCH, past_x[0] was off by `error`.
     """
-    bank, n, driven = learner.bank, loop.n, 0.0
+    bank, n, now, driven = learner.bank, loop.n, learner.bank.layout.now, 0.0
+    for j in range(n, now):
+        bank.z[j] = learner.plan.z[j]
     for i in range(n):
         bank.z[i] = (loop.past_x[0, i] - learner.origin[i]) / scaling.x_unit[i]
         bank.y[i] = (loop.x[i] - loop.past_x[0, i]) / scaling.x_unit[i]
     for a in range(loop.m):
         applied = scaled_input(scaling, a, loop.past_u[0, a])
-        driven += abs(applied - bank.z[n + a])
-        bank.z[n + a] = applied
-    bank.z[n + loop.m] = 1.0
+        driven += abs(applied - bank.z[now + a])
+        bank.z[now + a] = applied
+    bank.z[now + loop.m] = 1.0
     # A plant at exact rest says nothing of how it responds, nor does one just pushed out of it.
     was_resting = learner.resting != 0
     learner.resting = driven + math.sqrt(mx.dot(bank.y, bank.y)) < _STILL
@@ -171,7 +189,8 @@ def take_reading(learner: StateLearner, loop: Loop, scaling: Scaling) -> None:
         learner.origin[i] = origin
         learner.law_holds &= shift[i] == 0.0 and origin == loop.x_ref[i]
         z[i] = (loop.x[i] - origin) / scaling.x_unit[i]
-    z[loop.n + loop.m] = 1.0
+    _look_back(bank.layout, loop, scaling, z)
+    z[bank.layout.constant] = 1.0
     bank.origin_moved = mx.dot(shift, shift) > 0.0
     if not learner.placed:
         _place_priors(learner, loop, scaling)
@@ -182,16 +201,29 @@ def take_reading(learner: StateLearner, loop: Loop, scaling: Scaling) -> None:
 
 
 @kernel
+def _look_back(layout: Layout, loop: Loop, scaling: Scaling, z: Vector) -> None:
+    for i in range(layout.inputs - loop.n):
+        z[loop.n + i] = (loop.x[i] - loop.past_x[0, i]) / scaling.x_unit[i]
+    for age in range(layout.past_inputs):
+        for a in range(loop.m):
+            z[layout.inputs + age * loop.m + a] = scaled_input(scaling, a, loop.past_u[age, a])
+
+
+@kernel
 def _place_priors(learner: StateLearner, loop: Loop, scaling: Scaling) -> None:
     """The priors are stated about the first reading and about zero, so they wait for the first."""
     n, here, zero = loop.n, learner.bank.z, learner.zero
     for i in range(n):
         here[i], zero[i] = learner.plan.z[i], -learner.origin[i] / scaling.x_unit[i]
     for a in range(loop.m):
-        here[n + a] = scaled_input(scaling, a, loop.past_u[0, a])
-        zero[n + a] = scaled_input(scaling, a, 0.0)
+        for j in ages(learner.bank.layout, a):
+            here[j] = scaled_input(scaling, a, loop.past_u[0, a])
+            zero[j] = scaled_input(scaling, a, 0.0)
     has_model, has_range = learner.has_model != 0, learner.has_range != 0
-    start_bank(learner.bank, learner.model, has_model, has_range, zero, learner.shift)
+    if learner.bank.layout.past_inputs:
+        start_bank_with_memory(learner.bank, has_range, zero, learner.shift)
+    else:
+        start_bank(learner.bank, learner.model, has_model, has_range, zero, learner.shift)
     learner.placed = 1
 
 
@@ -207,6 +239,8 @@ def start_plan(learner: StateLearner, loop: Loop, scaling: Scaling, bounds: Boun
     for i in range(loop.n):
         plan.reference[i] = (loop.x_ref[i] - scaling.x_origin[i]) / scaling.x_unit[i]
         plan.error[i] = plan.z[i] - plan.reference[i]
+    for j in range(loop.n, plan.layout.now):
+        plan.error[j] = plan.z[j]
     mx.scale(plan.lq.R, bounds.restraint, learner.R)
     mx.copy_vector(plan.rest.anchor, bounds.mean)
     choose_discount(plan)
@@ -272,18 +306,25 @@ def act(
 
 @kernel
 def _publish_model(plan: Plan, loop: Loop, scaling: Scaling, row_std: Vector) -> None:
-    """Write the estimate in the rig's units."""
+    """Write the estimate in the rig's units, with the past folded in as at a steady state."""
     n, m, theta, x_unit = loop.n, loop.m, plan.theta, scaling.x_unit
     for i in range(n):
-        loop.c[i] = theta[n + m, i] * x_unit[i]
+        loop.c[i] = theta[plan.layout.constant, i] * x_unit[i]
         row_std[i] = math.sqrt(plan.share[i]) * x_unit[i]
     for j in range(n + m):
         unit = x_unit[j] if j < n else scaling.u_unit[j - n]
         origin = scaling.x_origin[j] if j < n else scaling.u_origin[j - n]
         entries, stds, at = (loop.A, loop.A_std, j) if j < n else (loop.B, loop.B_std, j - n)
-        per_unit, std = 1.0 / unit, math.sqrt(abs(plan.C[j, j])) / unit
+        rows, variance = range(j, j + 1, 1) if j < n else ages(plan.layout, at), 0.0
+        for row in rows:
+            for column in rows:
+                variance += plan.C[row, column]
+        per_unit, std = 1.0 / unit, math.sqrt(abs(variance)) / unit
         for i in range(n):
-            entries[i, at], stds[i, at] = theta[j, i] * x_unit[i] * per_unit, std * row_std[i]
+            entry = 0.0
+            for row in rows:
+                entry += theta[row, i]
+            entries[i, at], stds[i, at] = entry * x_unit[i] * per_unit, std * row_std[i]
             loop.c[i] -= entries[i, at] * origin
     for i in range(n):
         loop.A[i, i] += 1.0
@@ -293,6 +334,7 @@ def _publish_model(plan: Plan, loop: Loop, scaling: Scaling, row_std: Vector) ->
 def _publish_law(plan: Plan, loop: Loop, scaling: Scaling) -> None:
     """Write the regulator's law and steady state as the loop's law, in the rig's units."""
     K, push, gain = plan.lq.K, plan.rest.push, loop.law_gain
+    n, layout = loop.n, plan.layout
     if not math.isfinite(mx.inner(K, K) + mx.dot(push, push)):
         return
     for a in range(loop.m):
@@ -301,6 +343,13 @@ def _publish_law(plan: Plan, loop: Loop, scaling: Scaling) -> None:
         for i in range(loop.n):
             gain[a, i] = unit * K[a, i] / scaling.x_unit[i]
             bias -= gain[a, i] * loop.x_ref[i]
+        for i in range(layout.inputs - n):
+            gain[a, n + i] = -unit * K[a, n + i] / scaling.x_unit[i]
+            gain[a, i] -= gain[a, n + i]
+        for j in range(layout.inputs, layout.now):
+            b = (j - layout.inputs) % loop.m
+            gain[a, j] = unit * K[a, j] / scaling.u_unit[b]
+            bias -= gain[a, j] * scaling.u_origin[b]
         loop.law_bias[a] = bias
-    loop.law_shape[0] = loop.law_shape[1] = 0.0
+    loop.law_shape[0], loop.law_shape[1] = layout.inputs // n - 1, layout.past_inputs
     loop.has_law = 1

@@ -10,6 +10,7 @@ teach least, s the distance wanted, and h the curvature of the first two terms.
 
 import math
 
+from controller_service.estimation.layout import ages
 from controller_service.numerics import matrices as mx
 from controller_service.numerics.kernels import kernel
 from controller_service.numerics.randomness import Generator, uniform
@@ -42,7 +43,7 @@ class Action(Workspace):
 @kernel
 def choose(action: Action, plan: Plan, bounds: Bounds) -> None:
     """Minimise the first two terms within the bounds."""
-    n, m, lq, u, curvature = plan.n, plan.m, plan.lq, action.u, action.curvature
+    now, m, lq, u, curvature = plan.layout.now, plan.m, plan.lq, action.u, action.curvature
     price = error_price(plan)
     input_covariance(plan, curvature, price)
     mx.apply(u, lq.K, plan.error)
@@ -52,10 +53,10 @@ def choose(action: Action, plan: Plan, bounds: Bounds) -> None:
     mx.clear(action.solution)
     for a in range(m):
         pull = mx.dot(lq.H[a], u)
-        for j in range(n):
-            pull -= price * plan.C[n + a, j] * (plan.z[j] - plan.z_rest[j])
+        for j in range(now):
+            pull -= price * plan.C[now + a, j] * (plan.z[j] - plan.z_rest[j])
         for b in range(m):
-            pull += curvature[a, b] * plan.z_rest[n + b]
+            pull += curvature[a, b] * plan.z_rest[now + b]
         action.solution[a, 0] = action.pull[a] = pull
     mx.add(curvature, 1.0, lq.H)
     mx.copy(action.system, curvature)
@@ -81,10 +82,10 @@ def _cap_gain(action: Action, plan: Plan) -> None:
     """
     u, away, lq = action.u, action.trial, plan.lq
     for a in range(plan.m):
-        away[a] = u[a] - plan.z_rest[plan.n + a]
+        away[a] = u[a] - plan.z_rest[plan.layout.now + a]
     error_cost = mx.quadratic(lq.Q, plan.error) + plan.noise
     variance = effect = 0.0
-    for j in range(plan.n, plan.n + plan.m):
+    for j in range(plan.layout.inputs, plan.layout.constant):
         variance += plan.n * plan.C[j, j]
         effect += mx.dot(plan.theta[j], plan.theta[j])
     per_horizon = 1.0 if effect < variance < NEGLIGIBLE_EFFECT**2 else 1.0 - plan.discount
@@ -98,15 +99,15 @@ def probe(
     action: Action, plan: Plan, bounds: Bounds, amount: float, at_rest: bool, generator: Generator
 ) -> None:
     """Move u along v to lower all three terms. `amount` is the user's factor on s."""
-    n, m, v, u, trial = plan.n, plan.m, action.direction, action.u, action.trial
+    now, m, v, u, trial = plan.layout.now, plan.m, action.direction, action.u, action.trial
     variance = _draw_direction(action, plan, generator)
     if not variance > 0.0:
         return
     size, distance, slope = amount * _probe_size(plan, v, variance), 0.0, 0.0
     for a in range(m):
-        plan.z[n + a] = u[a]
+        plan.z[now + a] = u[a]
     for a in range(m):
-        distance += v[a] * mx.dot(plan.C[n + a], plan.z) / variance
+        distance += v[a] * mx.dot(plan.C[now + a], plan.z) / variance
         slope += v[a] * (mx.dot(action.curvature[a], u) - action.pull[a])
     # At exact rest the same input would only repeat the last sample.
     distance = 0.0 if at_rest else distance
@@ -152,11 +153,12 @@ def _probe_size(plan: Plan, v: Vector, variance: float) -> float:
     """
     n = plan.n
     square = n * variance
-    for i in range(n):
-        effect = 0.0
-        for a in range(plan.m):
-            effect += plan.theta[n + a, i] * v[a]
-        square += effect**2
+    for first in ages(plan.layout, 0):
+        for i in range(n):
+            effect = 0.0
+            for a in range(plan.m):
+                effect += plan.theta[first + a, i] * v[a]
+            square += effect**2
     size = plan.tunables.probe_size * math.sqrt(mx.dot(plan.error, plan.error) / (1.0 + square))
     return size * n * variance / square
 

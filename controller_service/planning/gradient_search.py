@@ -6,6 +6,7 @@ F = A + BK and X = Σₜ Fᵗ X₀ Fᵗᵀ, its gradient in [A B] is 2 P F X [I 
 
 import math
 
+from controller_service.estimation.layout import Layout
 from controller_service.numerics import matrices as mx
 from controller_service.numerics.kernels import kernel
 from controller_service.numerics.randomness import Generator, uniform
@@ -41,13 +42,13 @@ class GradientSearch(Workspace):
     KX: Matrix
     KEPT = ("tilt", "best_P")
 
-    def __init__(self, n: int, m: int, optimism: float) -> None:
-        d = n + m + 1
+    def __init__(self, layout: Layout, optimism: float) -> None:
+        n, m, d, size = layout.n, layout.m, layout.d, layout.now
         self.optimism = optimism
         self.tilt, self.trial, self.gradient = (mx.zeros(d, n) for _ in range(3))
         self.moved, self.candidate, self.best = (mx.zeros(d, n) for _ in range(3))
-        self.X, self.best_P = mx.zeros(n, n), mx.zeros(n, n)
-        self.KX = mx.zeros(m, n)
+        self.X, self.best_P = mx.zeros(size, size), mx.zeros(size, size)
+        self.KX = mx.zeros(m, size)
 
 
 @kernel
@@ -55,7 +56,7 @@ def start_search(search: GradientSearch, plan: Plan, generator: Generator) -> No
     if not 0.0 < mx.inner(search.tilt, search.tilt) < math.inf:
         # With B̂ = 0 the gradient vanishes, so a first direction has to be guessed.
         mx.clear(search.tilt)
-        for j in range(plan.n, plan.n + plan.m):
+        for j in range(plan.layout.inputs, plan.layout.constant):
             for i in range(plan.n):
                 search.tilt[j, i] = uniform(generator)
     mx.copy(search.trial, search.tilt)
@@ -70,14 +71,16 @@ def try_model(search: GradientSearch, plan: Plan) -> None:
     radius = search.optimism * plan.tunables.radius
     _tilted_model(search, plan, search.candidate)
     against = 0.0
-    for j in range(plan.n, plan.n + plan.m):
+    for j in range(plan.layout.inputs, plan.layout.constant):
         against += mx.dot(search.moved[j], plan.theta[j])
     stable = solve_model(plan, search.candidate, plan.discount)
     X = search.X
     mx.clear(X)
     mx.add_outer(X, 1.0, plan.error, plan.error)
     for i in range(plan.n):
-        X[i, i] += plan.tunables.memory * plan.noise * plan.share[i]
+        for row in range(i, plan.layout.inputs, plan.n):
+            for column in range(i, plan.layout.inputs, plan.n):
+                X[row, column] += plan.tunables.memory * plan.noise * plan.share[i]
     cost = mx.inner(plan.lq.P, X)
     if stable and 0.0 <= cost < search.best_cost:
         search.best_cost = cost
@@ -129,7 +132,7 @@ def _normalise(search: GradientSearch, plan: Plan, tilt: Matrix) -> float:
     """Scale `tilt` to unit length, and set `moved` to its change of Θ. Returns its old length."""
     moved = search.moved
     mx.multiply(moved, plan.C, tilt)
-    for j in range(plan.n + plan.m + 1):
+    for j in range(plan.layout.d):
         for i in range(plan.n):
             moved[j, i] *= plan.share[i]
     squared = mx.inner(moved, tilt)
@@ -149,8 +152,10 @@ def _find_gradient(search: GradientSearch, plan: Plan) -> None:
     PF = lq.squares[0]
     mx.multiply(PF, lq.P, lq.closed_loop)
     mx.multiply(search.KX, lq.K, X)
-    for i in range(plan.n):
-        for j in range(plan.n):
-            gradient[j, i] = mx.dot(PF[i], X[j])
+    mx.clear(gradient)
+    for row in range(plan.layout.inputs):
+        i = row if row < plan.n else row - plan.n
+        for j in range(lq.n):
+            gradient[j, i] += mx.dot(PF[row], X[j])
         for j in range(plan.m):
-            gradient[plan.n + j, i] = mx.dot(PF[i], search.KX[j])
+            gradient[lq.n + j, i] += mx.dot(PF[row], search.KX[j])

@@ -4,6 +4,7 @@ import math
 
 import numpy as np
 
+from controller_service.estimation.layout import Layout, ages
 from controller_service.estimation.state_tunables import StateTunables
 from controller_service.numerics import matrices as mx
 from controller_service.numerics.kernels import kernel
@@ -26,6 +27,7 @@ class Plan(Workspace):
 
     n: int
     m: int
+    layout: Layout
     tunables: StateTunables
     lq: Regulator
     rest: SteadyState
@@ -34,33 +36,42 @@ class Plan(Workspace):
     share: Vector
     noise: float
     discount: float
-    # The regressor (d,), the set-point (n,), and x less the set-point: the regulator's state.
+    # The regressor (d,), the set-point (n,), and the regulator's state, in which x is an error.
     z: Vector
     reference: Vector
     error: Vector
     # The regressor at the steady state that was last aimed for.
     z_rest: Vector
-    KEPT = ("z_rest",)
+    KEPT = ("theta", "z", "z_rest")
 
-    def __init__(self, n: int, m: int, tunables: StateTunables) -> None:
-        d = n + m + 1
-        self.n, self.m, self.tunables = n, m, tunables
-        self.lq, self.rest = Regulator(np.zeros((n, n)), np.eye(m)), SteadyState(n, m)
+    def __init__(self, layout: Layout, tunables: StateTunables) -> None:
+        n, m, d, size = layout.n, layout.m, layout.d, layout.now
+        self.n, self.m, self.layout, self.tunables = n, m, layout, tunables
+        self.lq, self.rest = Regulator(np.zeros((size, size)), np.eye(m)), SteadyState(size, m)
         self.theta, self.C = mx.zeros(d, n), mx.zeros(d, d)
         self.z, self.z_rest = mx.zeros(d), mx.zeros(d)
-        self.share, self.reference, self.error = (mx.zeros(n) for _ in range(3))
+        self.share, self.reference, self.error = mx.zeros(n), mx.zeros(n), mx.zeros(size)
 
 
 @kernel
 def load_model(plan: Plan, theta: Array) -> None:
     """Set the regulator's A and B from the model `theta`."""
-    n, lq = plan.n, plan.lq
+    n, m, layout, lq = plan.n, plan.m, plan.layout, plan.lq
+    for row in range(layout.inputs):
+        i = row if row < n else row - n
+        for j in range(layout.now):
+            lq.A[row, j] = theta[j, i]
+        for a in range(m):
+            lq.B[row, a] = theta[layout.now + a, i]
     for i in range(n):
-        for j in range(n):
-            lq.A[i, j] = theta[j, i]
-        for a in range(plan.m):
-            lq.B[i, a] = theta[n + a, i]
         lq.A[i, i] += 1.0
+    # Past inputs move one place along each tick.
+    for age in range(m * layout.past_inputs):
+        row = layout.inputs + age
+        if age < m:
+            lq.B[row, age] = 1.0
+        else:
+            lq.A[row, row - m] = 1.0
 
 
 @kernel
@@ -94,36 +105,40 @@ def error_price(plan: Plan) -> float:
 
     The sum prices one tick of model error, and learning the model takes some n ticks.
     """
-    price = 0.0
-    for i in range(plan.n):
-        price += plan.share[i] * plan.lq.P[i, i]
+    price, n = 0.0, plan.n
+    for i in range(n):
+        # An error lands in x and in its last move alike.
+        for row in range(i, plan.layout.inputs, n):
+            for column in range(i, plan.layout.inputs, n):
+                price += plan.share[i] * plan.lq.P[row, column]
     return plan.tunables.caution * plan.n * price
 
 
 @kernel
 def input_covariance(plan: Plan, out: Array, factor: float) -> None:
-    """out (m, m) = factor times the block of C that belongs to B."""
-    n = plan.n
+    """out (m, m) = factor times C_BB, the block of C that belongs to B, summed over its ages."""
     mx.clear(out)
-    for a in range(plan.m):
-        for b in range(plan.m):
-            out[a, b] = factor * plan.C[n + a, n + b]
+    for first in ages(plan.layout, 0):
+        for a in range(plan.m):
+            for b in range(plan.m):
+                out[a, b] += factor * plan.C[first + a, first + b]
 
 
 @kernel
 def gain_variance(plan: Plan) -> float:
     """tr KᵀC_BB K, the variance of a row of BK: how little is known of what the gain does."""
-    n, K, result = plan.n, plan.lq.K, 0.0
+    K, block, result = plan.lq.K, plan.lq.input_square, 0.0
+    input_covariance(plan, block, 1.0)
     for a in range(plan.m):
         for b in range(plan.m):
-            result += plan.C[n + a, n + b] * mx.dot(K[a], K[b])
+            result += block[a, b] * mx.dot(K[a], K[b])
     return result
 
 
 @kernel
 def aim(plan: Plan, theta: Array) -> None:
     """Find the steady state of the model `theta`, which the regulator has just solved."""
-    rest, n, last = plan.rest, plan.n, plan.n + plan.m
+    rest, n, last = plan.rest, plan.n, plan.layout.constant
     for i in range(n):
         drift = theta[last, i]
         for j in range(n):
@@ -131,7 +146,8 @@ def aim(plan: Plan, theta: Array) -> None:
         # Optimism tilts the model about the steady state, so that it adds no steady error.
         for j in range(last + 1):
             drift += (plan.theta[j, i] - theta[j, i]) * plan.z_rest[j]
-        rest.drift[i] = drift
+        for row in range(i, plan.layout.inputs, n):
+            rest.drift[row] = drift
     input_covariance(plan, rest.damping, error_price(plan))
     for a in range(plan.m):
         rest.damping[a, a] += NEGLIGIBLE_EFFECT**2
@@ -148,5 +164,6 @@ def remember_rest(plan: Plan, low: Array, high: Array) -> None:
         resting = plan.reference[i] + min(max(rest.error[i], -near), near)
         z_rest[i] = (z_rest[i] + resting) / 2.0
     for a in range(plan.m):
-        z_rest[n + a] = (z_rest[n + a] + min(max(rest.u[a], low[a]), high[a])) / 2.0
-    z_rest[n + plan.m] = 1.0
+        for j in ages(plan.layout, a):
+            z_rest[j] = (z_rest[j] + min(max(rest.u[a], low[a]), high[a])) / 2.0
+    z_rest[plan.layout.constant] = 1.0

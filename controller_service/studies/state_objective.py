@@ -200,7 +200,8 @@ class _Episode:
         """The learner's cost from tick `first` on."""
         for array, fresh in self.fresh:
             array[...] = fresh
-        self.method.state.generator.state = self.draws
+        for learner in self.method.states:
+            learner.generator.state = self.draws
         x, u, x_ref = self.best.x.copy(), self.best.u.copy(), self.best.x_ref
         _close_loop(self.method, self.theta, self.noise, x_ref, x, u)
         return float(quadratic_costs(x - x_ref, u - self.u_ref, self.Q, self.R)[first:].sum())
@@ -212,9 +213,9 @@ def _episodes(scenario: Scenario, seeds: int, ticks: int) -> list[_Episode]:
 
 
 def _mean_cost(episodes: list[_Episode], values: Mapping[str, float], first: int) -> float:
-    for method in {episode.method for episode in episodes}:
+    for learner in {learner for episode in episodes for learner in episode.method.states}:
         for name, value in values.items():
-            setattr(method.state.tunables, name, value)
+            setattr(learner.tunables, name, value)
     with np.errstate(all="ignore"):
         costs = np.nan_to_num([episode.cost(first) for episode in episodes], nan=1e30, posinf=1e30)
     limit = _OUTLIER * np.median(costs)

@@ -3,6 +3,7 @@ import pytest
 from scipy import linalg, optimize
 
 from controller_service import Controller
+from controller_service.estimation.layout import Layout
 from controller_service.estimation.state_tunables import StateTunables
 from controller_service.numerics import matrices as mx
 from controller_service.numerics.compiler import compiled
@@ -128,7 +129,8 @@ def test_the_steady_state_is_the_nearest_one_within_the_limits(seed):
 def test_the_gradient_search_finds_the_optimum_that_scipy_finds():
     (A, B), x, rng = DOUBLE_INTEGRATOR, np.array([1.0, -0.3]), np.random.default_rng(0)
     root = 0.15 * rng.normal(size=(3, 3))
-    plan, search = Plan(2, 1, StateTunables()), gradient_search.GradientSearch(2, 1, optimism=1.0)
+    layout = Layout(2, 1, past_inputs=0)
+    plan, search = Plan(layout, StateTunables()), gradient_search.GradientSearch(layout, 1.0)
     plan.tunables.radius = 1.0
     plan.lq.Q[:2, :2], plan.share[:2], plan.discount = np.eye(2), 1, 1.0
     plan.theta[:3, :2] = np.hstack([A - np.eye(2), B]).T

@@ -16,7 +16,7 @@ def test_the_predictive_density_integrates_to_one(ticks):
     for x in readings:
         controller.restore(snapshot)
         controller.step([x])
-        densities.append(np.exp(controller._method.state.log_density))
+        densities.append(np.exp(controller._method.states[0].log_density))
     assert integrate.trapezoid(densities, readings) == pytest.approx(1, abs=0.01)
 
 
