@@ -9,6 +9,7 @@ import numpy as np
 from numpy.typing import NDArray
 from pydantic import AfterValidator, BeforeValidator, Field, model_validator
 
+from protocol.alarms import ALARMS
 from protocol.arrays import Array, as_array, as_matrix, as_vector, as_weight
 from protocol.errors import LimitError, SettingsError
 from protocol.folding import fold
@@ -65,6 +66,16 @@ def _method(value: Any) -> Any:
     if not isinstance(value, str) or value not in METHODS:
         raise ValueError(unknown_name("method", value, METHODS))
     return value
+
+
+def _alarm_names(value: Any) -> Any:
+    names = [value] if isinstance(value, str) else value
+    if not isinstance(names, list | tuple | set | frozenset):
+        raise ValueError("must be a list of alarm names")
+    for name in names:
+        if name not in ALARMS:
+            raise ValueError(unknown_name("alarm", name, ALARMS))
+    return tuple(name for name in ALARMS if name in names)
 
 
 Count = Annotated[int, Field(ge=0), BeforeValidator(_number)]
@@ -158,6 +169,12 @@ class Settings(Schema):
     budget: Positive | None = None
     seed: Annotated[Count, _at_most(2**64 - 1)] = 0
     hold_ticks: Annotated[Count, _at_most(MAX_TICKS)] = 10
+
+    # Alarms and trips.
+    alarm_time: Positive | None = None
+    trip_on: Annotated[tuple[str, ...], BeforeValidator(_alarm_names)] = ()
+    trip_ticks: Annotated[Size, _at_most(MAX_TICKS)] = 1
+    trip_on_safe: bool = False
 
     # The paper's methods.
     epoch: Annotated[Length, _at_most(MAX_TICKS)] = 20
@@ -336,7 +353,7 @@ def _plain(value: Any) -> Any:
     if isinstance(value, StartingModel):
         return value.as_dict()
     if not isinstance(value, np.ndarray):
-        return value
+        return list(value) if isinstance(value, tuple) else value
     if np.isfinite(value).all():
         return value.tolist()
     entries = [entry if np.isfinite(entry) else None for entry in value.tolist()]

@@ -22,7 +22,9 @@ _LOCKSTEP_PATIENCE_S = 1.0
 # Receiving, decoding and sending a tick, roughly; it counts towards a loop's load.
 _WIRE_S = 25e-6
 _IDLE_PERIODS = 3
-_HINTS = ("response_time", "direction")
+_SINCE_0_1 = (
+    *("response_time", "direction", "alarm_time", "trip_on", "trip_ticks", "trip_on_safe"),
+)
 
 # One tick for the telemetry: tick, monotonic time, compute_us, latency_us, the controller's frame.
 Traced = tuple[int, float, float, float, bytes]
@@ -241,7 +243,7 @@ def _block_model_apart(settings: Settings, in_force: Message) -> Message:
 def _hints_apart(message: Message) -> Message:
     """`ofuctl watch` of release 0.1 refuses telemetry whose settings hold a name new to it."""
     settings = dict(message["settings"])
-    hints = {name: settings.pop(name) for name in _HINTS}
+    hints = {name: settings.pop(name) for name in _SINCE_0_1}
     return message | {"settings": settings, "hints": hints}
 
 
