@@ -15,6 +15,12 @@ STAMP_FIELDS = (
 )
 STAMP = struct.Struct("=" + "".join(code for _, code in STAMP_FIELDS))
 
+# Changes of the alarms outlast a loss of ticks. This many wait, the latest ones.
+MAX_WAITING_ALARMS = 1000
+
+# The alarms and the trip that stand from a tick on: time_ns, tick, names, Trip.as_dict() or None.
+AlarmNote = tuple[int, int, Sequence[str], dict[str, Any] | None]
+
 
 class Batch(NamedTuple):
     """A piece of one loop's recording. The parts apply in the order in which they stand."""
@@ -27,6 +33,7 @@ class Batch(NamedTuple):
     rows: bytes | bytearray = b""
     warnings: Sequence[tuple[int, str]] = ()  # (row, text); empty text ends a warning
     truths: Sequence[tuple[int, bytes]] = ()  # (row, msgpack as the rig sent it, unchecked)
+    alarms: Sequence[AlarmNote] = ()  # may begin before the rows, among ticks that were lost
     last: bool = False
 
 

@@ -1,4 +1,4 @@
-"""Internal: version 1 of the recording format. See docs/recording.md.
+"""Internal: version 2 of the recording format. See docs/recording.md.
 
 Ticks and the truth are ROS 2 messages (CDR) made of fixed arrays of 8-byte numbers, so a run of
 them is also a NumPy structured array. The rare messages are JSON.
@@ -14,7 +14,7 @@ import numpy as np
 from mcap import records
 from numpy.typing import NDArray
 
-VERSION = 1
+VERSION = 2
 METADATA_NAME = "ofuctl"
 CDR_LITTLE_ENDIAN = b"\x00\x01\x00\x00"
 
@@ -30,13 +30,14 @@ class Topic(IntEnum):
     WARNING = 4
     TRUTH = 5
     TICK = 6
+    ALARMS = 7  # since version 2
 
     @property
     def path(self) -> str:
         return f"/{self.name.lower()}"
 
 
-_JSON_FIELDS = {
+_JSON_FIELDS: dict[Topic, dict[str, Any]] = {
     Topic.LOOP: {
         "version": "integer",
         "plant": "string",
@@ -48,6 +49,7 @@ _JSON_FIELDS = {
     Topic.SNAPSHOT: {"arrays": "object"},
     Topic.GAP: {"dropped": "integer"},
     Topic.WARNING: {"tick": "integer", "text": "string"},
+    Topic.ALARMS: {"tick": "integer", "alarms": "array", "trip": ["object", "null"]},
 }
 
 

@@ -5,6 +5,7 @@ import itertools
 import json
 import re
 import time
+from collections import deque
 from pathlib import Path
 from typing import Any
 
@@ -13,7 +14,7 @@ import numpy as np
 
 from controller_service.frame import FrameLayout
 from controller_service.recording import file_format
-from controller_service.recording.batch import STAMP_FIELDS, Batch
+from controller_service.recording.batch import MAX_WAITING_ALARMS, STAMP_FIELDS, AlarmNote, Batch
 from controller_service.recording.file_format import Table, Topic
 from controller_service.recording.mcap_file import McapFile, Messages
 from controller_service.recording.provenance import made_with
@@ -34,6 +35,7 @@ class LoopFiles:
         self._part = 0
         self._introduced = False
         self._snapshot: dict[str, Any] | None = None
+        self._alarms: deque[AlarmNote] = deque(maxlen=MAX_WAITING_ALARMS)
         self._gap: int | None = None
         self._dropped = 0
         self._time_ns = time.time_ns()
@@ -49,6 +51,7 @@ class LoopFiles:
             self._note_gap(batch.gap)
         if batch.snapshot is not None:
             self._snapshot = batch.snapshot
+        self._alarms += batch.alarms
         if not (batch.rows or (batch.last and self._gap)):
             return
         try:
@@ -79,6 +82,9 @@ class LoopFiles:
         rows = np.frombuffer(batch.rows, self._row)
         if len(rows):
             self._time_ns = int(rows["time_ns"][0])
+        if self._alarms and not self._introduced:
+            # A reader that sorts by time must still meet /loop first.
+            self._time_ns = min(self._time_ns, self._alarms[0][0])
         groups = []
         if not self._introduced:
             about = {"version": file_format.VERSION, "part": self._part, "made_with": made_with()}
@@ -91,11 +97,15 @@ class LoopFiles:
         for row, text in batch.warnings:
             message = {"tick": int(rows["tick"][row]), "text": text}
             groups.append(_json(Topic.WARNING, int(rows["time_ns"][row]), message))
+        for time_ns, tick, names, trip in self._alarms:
+            message = {"tick": tick, "alarms": names, "trip": trip}
+            groups.append(_json(Topic.ALARMS, time_ns, message))
         groups += self._truths(batch, rows)
         if len(rows):
             groups.append(self._ticks(rows))
         self._file.add_chunk(groups)
         self._introduced, self._gap, self._snapshot = True, None, None
+        self._alarms.clear()
         self._time_ns = int(groups[-1].times[-1])
 
     def _ticks(self, rows: Table) -> Messages:

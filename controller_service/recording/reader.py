@@ -7,7 +7,7 @@ import struct
 from collections.abc import Iterator
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from mcap import records
@@ -23,6 +23,7 @@ from controller_service.recording import file_format
 from controller_service.recording.file_format import Table, Topic
 from protocol.errors import InputError
 from protocol.settings import Settings
+from protocol.trips import Trip
 
 _RECORD = struct.Struct("<BQ")
 _MESSAGE = struct.Struct("<H4xQ8x")  # channel and log time
@@ -33,6 +34,20 @@ _TOPICS = {topic.path: topic for topic in Topic}
 _MALFORMED = (ValueError, TypeError, LookupError, AttributeError, struct.error, McapError)
 
 
+class Standing(NamedTuple):
+    """The alarms and the trip that stand from `tick` on, which may be a tick that was lost."""
+
+    time_ns: int
+    tick: int
+    alarms: tuple[str, ...]
+    trip: Trip | None
+
+    @classmethod
+    def read(cls, time_ns: int, message: dict[str, Any]) -> "Standing":
+        trip = None if message["trip"] is None else Trip.read(message["trip"])
+        return cls(time_ns, int(message["tick"]), tuple(map(str, message["alarms"])), trip)
+
+
 @dataclass
 class Stretch:
     """Ticks with nothing lost between them. `ticks` and `truths` also have a `time_ns` column."""
@@ -40,6 +55,7 @@ class Stretch:
     ticks: Table
     truths: Table
     warnings: list[tuple[int, str]] = field(default_factory=list)  # (time_ns, text)
+    alarms: list[Standing] = field(default_factory=list)
     after_gap: bool = False
     snapshot: dict[str, NDArray[Any]] | None = None  # the Controller just before the first tick
 
@@ -126,6 +142,7 @@ class Recording:
                 f"{self.path} has format version {loop['version']!r}; "
                 f"this ofuctl reads up to {file_format.VERSION}"
             )
+        self.version = int(loop["version"])
         self.plant = str(loop["plant"])
         self.part = int(loop["part"])
         self.resumed = bool(loop["resumed"])
@@ -140,7 +157,7 @@ class Recording:
         notes: dict[str, Any] = {}
         in_gaps = tick_ns = noted_ns = 0
         for topic, time_ns, payload in self._messages():
-            # Truths and warnings come ahead of their ticks, and must share a stretch with them.
+            # Notes of every kind come ahead of their ticks, and must share a stretch with them.
             full = ticks.held_bytes > _STRETCH_BYTES and noted_ns <= tick_ns
             if ticks.held_bytes and (full or topic in (Topic.GAP, Topic.SNAPSHOT)):
                 yield Stretch(ticks.take(), truths.take(), **notes)
@@ -155,6 +172,9 @@ class Recording:
             elif topic is Topic.WARNING:
                 text = str(json.loads(bytes(payload))["text"])
                 notes.setdefault("warnings", []).append((time_ns, text))
+            elif topic is Topic.ALARMS:
+                standing = Standing.read(time_ns, json.loads(bytes(payload)))
+                notes.setdefault("alarms", []).append(standing)
             elif topic is Topic.SNAPSHOT:
                 notes["snapshot"] = file_format.decode_snapshot(json.loads(bytes(payload)))
             elif topic is Topic.GAP:

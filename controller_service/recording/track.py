@@ -2,11 +2,13 @@
 
 import math
 import time
+from collections import deque
+from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any
 
 import msgpack
 
-from controller_service.recording.batch import STAMP, Batch
+from controller_service.recording.batch import MAX_WAITING_ALARMS, STAMP, AlarmNote, Batch
 
 if TYPE_CHECKING:
     from controller_service.recording.recorder import Recorder
@@ -15,6 +17,7 @@ _BATCH_BYTES = 2**16
 # What the file adds to each message and to each batch. Sizes are reckoned before compression.
 _MESSAGE_OVERHEAD = 64
 _BATCH_OVERHEAD = 256
+_ALARM_BYTES = 320
 
 
 class Track:
@@ -41,6 +44,9 @@ class Track:
         self._rows = bytearray()
         self._warnings: list[tuple[int, str]] = []
         self._truths: list[tuple[int, bytes]] = []
+        self._alarm_notes: deque[AlarmNote] = deque(maxlen=MAX_WAITING_ALARMS)
+        self._alarms: tuple[Sequence[str], dict[str, Any] | None] = ((), None)
+        self._alarms_due = False
         self._warning: str | None = None
         self._truth = b""
         self._truth_due = False
@@ -64,6 +70,8 @@ class Track:
         `round_trip_us` is what the rig measured for the tick before.
         """
         controller = self._controller
+        if self._alarms_due:
+            self.alarms(tick, *self._alarms)
         stamp = STAMP.pack(
             time.monotonic_ns() + self._epoch_ns,
             tick,
@@ -83,6 +91,12 @@ class Track:
                 self._recorder.pipe.pump()
             if self._snapshot_due:
                 self._take_snapshot()
+
+    def alarms(self, tick: int, names: Sequence[str], trip: dict[str, Any] | None) -> None:
+        """Note the alarms and the trip that stand from `tick` on, just before it is recorded."""
+        self._alarms, self._alarms_due = (tuple(names), trip), False
+        with self._lock:
+            self._alarm_notes.append((time.monotonic_ns() + self._epoch_ns, tick, *self._alarms))
 
     def truth(self, value: Any) -> None:
         """Note the plant's true A and B from the coming tick on. The writer checks them."""
@@ -122,6 +136,7 @@ class Track:
             self._gap = (self._gap or 0) + ticks
             self.lost(ticks)
             return
+        self._file_bytes += len(self._alarm_notes) * _ALARM_BYTES
         self._send(rows=rows, warnings=warnings, truths=truths)
         notes = [*warnings, *truths]
         self._file_bytes += len(rows) + sum(len(note) for _, note in notes) + _BATCH_OVERHEAD
@@ -156,7 +171,12 @@ class Track:
         self._file_bytes += min(as_text, self._recorder.max_file_bytes // 2)
         self._snapshot_due = self._rotate = False
         self._warning, self._truth_due = None, bool(self._truth)
+        self._alarms_due = any(self._alarms)
 
     def _send(self, **parts: Any) -> None:
-        self._recorder.pipe.send(Batch(self.number, self._loop, gap=self._gap, **parts))
+        alarms = list(self._alarm_notes)
+        self._recorder.pipe.send(
+            Batch(self.number, self._loop, gap=self._gap, alarms=alarms, **parts)
+        )
+        self._alarm_notes.clear()
         self._loop = self._gap = None

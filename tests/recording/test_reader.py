@@ -80,8 +80,8 @@ def test_a_later_format_is_refused_but_a_later_setting_is_not(tmp_path):
         edit = lambda data: json.dumps(json.loads(data) | changes).encode()  # noqa: E731
         return rewrite(SAMPLE, tmp_path / "later.mcap", "/loop", edit)
 
-    with pytest.raises(InputError, match="format version 2; this ofuctl reads up to 1"):
-        Recording(later(version=2))
+    with pytest.raises(InputError, match="format version 3; this ofuctl reads up to 2"):
+        Recording(later(version=3))
     assert Recording(later(settings={"n": 2, "m": 1, "novelty": 3})).settings.n == 2
 
 

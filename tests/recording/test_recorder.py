@@ -50,7 +50,7 @@ def test_the_libraries_own_readers_decode_every_channel(eventful):
     assert (ticks[199].latency_us, ticks[200].tick) == (25_000, 207)
     assert [(truth.tick, truth.b[0]) for truth in truths] == [(0, -rig.B[0, 0]), (207, rig.B[0, 0])]
     assert loop["settings"] == rig.controller.settings.as_dict()
-    assert metadata.metadata == {"version": "1", "plant": "<b>1</b>", "dropped": "0" * 20}
+    assert metadata.metadata == {"version": "2", "plant": "<b>1</b>", "dropped": "0" * 20}
 
 
 def test_each_rotated_file_keeps_its_size_and_replays_alone(tmp_path):
