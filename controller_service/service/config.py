@@ -29,6 +29,7 @@ class Options(Schema):
     metrics: str | int | None = None
     record: Path | None = None
     record_max_mb: Positive = 1024
+    record_total_mb: Positive | None = None
     state: Path | None = None
     checkpoint_s: Positive = 2.0
     expire_s: Positive = 300.0
