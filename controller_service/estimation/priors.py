@@ -67,7 +67,8 @@ def start_bank(
 def noise_guess(bank: Bank, k: int) -> float:
     """The deviation of the noise that member k starts with."""
     loud, quiet = bank.tunables.loud_noise, bank.tunables.quiet_noise
-    return loud * math.pow(quiet / loud, (k // KINDS) / (_NOISE_LEVELS - 1))
+    step = (quiet / loud) ** (1.0 / (_NOISE_LEVELS - 1))
+    return loud * step ** (k // KINDS)
 
 
 @kernel
