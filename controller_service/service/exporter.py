@@ -18,8 +18,11 @@ from prometheus_client.core import (
     Metric,
 )
 
+from controller_service.health import is_silent, trip_of, trips_away
 from controller_service.service.histogram import BOUNDS_US
+from protocol.alarms import ALARMS
 from protocol.messages import MODES, Message
+from protocol.trips import Trip
 
 _Counter, _Gauge = CounterMetricFamily, GaugeMetricFamily
 _PER_LOOP = (
@@ -36,7 +39,10 @@ _PER_SERVICE = (
     (_Gauge, "overloaded", "1 if one core cannot serve every loop."),
     (_Counter, "log_lines_lost", "Log lines that could not be written."),
     (_Counter, "checkpoint_failures", "Checkpoints that could not be written."),
+    (_Counter, "recorder_restarts", "Times that the recording's writer was started again."),
+    (_Counter, "metrics_restarts", "Times that the metrics process was started again."),
 )
+_FIRST_REPORTS_S = 2.0
 _EDGES = [*(f"{bound / 1e6:g}" for bound in BOUNDS_US), "+Inf"]
 
 
@@ -44,6 +50,7 @@ class Reports:
     """The latest word on the service and on each loop, as a Prometheus collector."""
 
     def __init__(self) -> None:
+        self.complete = threading.Event()
         self._service: Message = {}
         self._loops: dict[str, Message] = {}
 
@@ -53,12 +60,18 @@ class Reports:
         else:
             self._service = message
             self._loops = {k: self._loops[k] for k in message["loops"] if k in self._loops}
+            if len(self._loops) == len(message["loops"]):
+                self.complete.set()
 
     def collect(self) -> Iterator[Metric]:
+        # Zeros from a process that has only just started would read as counters that were reset.
+        self.complete.wait(_FIRST_REPORTS_S)
         service, loops = self._service, list(self._loops.values())
         yield _Gauge("ofuctl_loops", "Open loops.", len(loops))
         for kind, name, text in _PER_SERVICE:
             yield kind(f"ofuctl_{name}", text, float(service.get(name, 0)))
+        warnings = len(service.get("warnings", ()))
+        yield _Gauge("ofuctl_warnings", "Warnings about the service in its status.", warnings)
         errors = _Counter("ofuctl_errors", "Error replies.", labels=["code"])
         for code, count in service.get("errors", {}).items():
             errors.add_metric([code], count)
@@ -73,11 +86,30 @@ class Reports:
             "ofuctl_latency_seconds", "From a state's arrival to its reply.", labels=["plant"]
         )
         for loop in loops:
-            for mode in MODES:
+            for mode in (*MODES, "silent"):
                 modes.add_metric([loop["plant"], mode], float(loop["mode"] == mode))
             buckets = list(zip(_EDGES, accumulate(loop["latency_counts"]), strict=True))
             latency.add_metric([loop["plant"]], buckets, loop["latency_total_us"] / 1e6)
         yield from (modes, latency)
+        yield from _supervision(service, loops)
+
+
+def _supervision(service: Message, loops: list[Message]) -> Iterator[Metric]:
+    silent = _Gauge("ofuctl_silent", "1 if the rig has stopped sending.", labels=["plant"])
+    alarms = _Gauge("ofuctl_alarm", "1 while an alarm stands.", labels=["plant", "alarm"])
+    tripped = _Gauge("ofuctl_tripped", "1 until a reset, also for a plant away.", labels=["plant"])
+    causes = _Gauge("ofuctl_trip", "1 for why it tripped.", labels=["plant", "cause", "signal"])
+    trips: dict[str, Trip | None] = dict(trips_away(service))
+    for loop in loops:
+        trips[loop["plant"]] = trip_of(loop)
+        silent.add_metric([loop["plant"]], is_silent(loop))
+        for name in ALARMS:
+            alarms.add_metric([loop["plant"], name], name in loop.get("alarms", ()))
+    for plant, trip in trips.items():
+        tripped.add_metric([plant], trip is not None)
+        if trip is not None:
+            causes.add_metric([plant, trip.cause, trip.signal or ""], 1)
+    yield from (silent, alarms, tripped, causes)
 
 
 class _Server(ThreadingHTTPServer):

@@ -2,12 +2,13 @@
 
 from typing import Any
 
+from controller_service import health
 from controller_service.cli.connection import ClientKey, Connect, ServerKey
 from controller_service.cli.output import JsonFlag, print_json, print_table, printable
 from protocol.messages import DEFAULT_ENDPOINT
 
 _COUNTS = ("ticks", "misses", "drops", "changes")
-_HEADER = ("plant", "n×m", "method", "rate", "mode", *_COUNTS, "p99 µs", "idle s")
+_HEADER = ("plant", "n×m", "method", "rate", "mode", "alarms", *_COUNTS, "p99 µs", "idle s")
 _MOST_PAIRS = 16
 
 
@@ -33,8 +34,8 @@ def command(
         print_table(_HEADER, map(_row, loops))
     if learned := [(loop["plant"], line) for loop in loops for line in _learned(loop)]:
         print_table(("plant", "what it has learned"), learned)
-    notes = [f"{loop['plant']}: {loop['warning']}" for loop in loops if loop["warning"]]
-    notes += [f"{plant}: left while tripped, and needs a reset" for plant in status["tripped_away"]]
+    notes = [f"{loop['plant']}: {text}" for loop in loops for text in health.concerns(loop)]
+    notes += [f"{k}: {health.left_tripped(trip)}" for k, trip in health.trips_away(status).items()]
     for note in notes + status["warnings"]:
         print(f"warning: {printable(note)}")
 
@@ -58,7 +59,8 @@ def _row(loop: dict[str, Any]) -> list[object]:
         f"{loop['n']}×{loop['m']}",
         loop["method"],
         f"{1 / loop['dt']:g} Hz" if loop["dt"] else "lockstep",
-        loop["mode"],
+        health.mode_of(loop),
+        " ".join(loop.get("alarms", ())) or "-",
         *(loop[name] for name in _COUNTS),
         f"{loop['latency_p99_us']:.0f}" if loop["ticks"] else "-",
         f"{loop['idle']:.0f}",
