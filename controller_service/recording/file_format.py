@@ -7,6 +7,7 @@ them is also a NumPy structured array. The rare messages are JSON.
 import base64
 import json
 import math
+import re
 from enum import IntEnum
 from typing import Any
 
@@ -51,6 +52,11 @@ _JSON_FIELDS: dict[Topic, dict[str, Any]] = {
     Topic.WARNING: {"tick": "integer", "text": "string"},
     Topic.ALARMS: {"tick": "integer", "alarms": "array", "trip": ["object", "null"]},
 }
+
+
+def file_name(plant: str) -> str:
+    """How a plant's files begin. Only harmless characters of its name reach theirs."""
+    return re.sub(r"[^A-Za-z0-9_-]+", "_", plant)[:40].strip("_-") or "plant"
 
 
 def tick_dtype(n: int, m: int) -> np.dtype[np.void]:

@@ -3,7 +3,6 @@
 import contextlib
 import itertools
 import json
-import re
 import time
 from collections import deque
 from pathlib import Path
@@ -22,26 +21,25 @@ from protocol.arrays import as_matrix
 
 
 class LoopFiles:
-    """A file appears with its first tick, so a loop that never ran leaves none."""
+    """A file appears with its first tick, so a loop that never ran leaves none.
 
-    def __init__(self, directory: Path, loop: dict[str, Any]) -> None:
+    `stem` and `part` name the latest file, which an earlier writer may have made.
+    """
+
+    def __init__(self, directory: Path, loop: dict[str, Any], stem: str | None, part: int) -> None:
         self._directory, self._loop = directory, loop
         self._n, self._m = loop["settings"]["n"], loop["settings"]["m"]
         shapes = FrameLayout(self._n, self._m).shapes
         self._row = np.dtype([*STAMP_FIELDS, *((name, "d", s) for name, s in shapes.items())])
         self._tick = file_format.tick_dtype(self._n, self._m)
         self._file: McapFile | None = None
-        self._stem: str | None = None
-        self._part = 0
+        self.stem, self.part = stem, part
         self._introduced = False
         self._snapshot: dict[str, Any] | None = None
         self._alarms: deque[AlarmNote] = deque(maxlen=MAX_WAITING_ALARMS)
         self._gap: int | None = None
         self._dropped = 0
         self._time_ns = time.time_ns()
-
-    def ticks_in(self, batch: Batch) -> int:
-        return len(batch.rows) // self._row.itemsize
 
     def write(self, batch: Batch) -> None:
         """Raises OSError if the batch is lost; the loss is then counted, and writing can go on."""
@@ -52,12 +50,12 @@ class LoopFiles:
         if batch.snapshot is not None:
             self._snapshot = batch.snapshot
         self._alarms += batch.alarms
-        if not (batch.rows or (batch.last and self._gap)):
+        if not (batch.rows or (batch.last and self._gap and self._file)):
             return
         try:
             self._write_chunk(batch)
         except OSError:
-            self._note_gap(self.ticks_in(batch))
+            self._note_gap(batch.ticks)
             raise
 
     def close(self) -> None:
@@ -87,7 +85,7 @@ class LoopFiles:
             self._time_ns = min(self._time_ns, self._alarms[0][0])
         groups = []
         if not self._introduced:
-            about = {"version": file_format.VERSION, "part": self._part, "made_with": made_with()}
+            about = {"version": file_format.VERSION, "part": self.part, "made_with": made_with()}
             groups.append(_json(Topic.LOOP, self._time_ns, about | self._loop))
         if self._gap is not None:
             groups.append(_json(Topic.GAP, self._time_ns, {"dropped": self._gap}))
@@ -131,17 +129,18 @@ class LoopFiles:
 
     def _create(self) -> McapFile:
         plant = self._loop["plant"]
-        # Only harmless characters of the plant's name reach the file's.
-        name = re.sub(r"[^A-Za-z0-9_-]+", "_", plant)[:40].strip("_-") or "plant"
-        first_choice = self._stem or f"{name}-{time.strftime('%Y%m%d-%H%M%S')}"
+        name = file_format.file_name(plant)
+        first_choice = self.stem or f"{name}-{time.strftime('%Y%m%d-%H%M%S')}"
         schemas, channels = file_format.declarations(self._n, self._m)
         stems = itertools.chain([first_choice], (f"{first_choice}_{k}" for k in itertools.count(2)))
+        # The folder may have been cleared away since the service started.
+        self._directory.mkdir(parents=True, exist_ok=True)
         while True:
             stem = next(stems)
-            path = self._directory / f"{stem}-{self._part + 1:04d}.mcap"
+            path = self._directory / f"{stem}-{self.part + 1:04d}.mcap"
             with contextlib.suppress(FileExistsError):
                 file = McapFile(path, schemas, channels, file_format.metadata(plant, self._dropped))
-                self._stem, self._part = stem, self._part + 1
+                self.stem, self.part = stem, self.part + 1
                 return file
 
 

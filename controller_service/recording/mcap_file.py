@@ -5,7 +5,9 @@ carry on after a failed write. A recorder that runs for days beside a control lo
 """
 
 import contextlib
+import fcntl
 import os
+import struct
 import tempfile
 import zlib
 from collections import Counter
@@ -52,6 +54,29 @@ def _encoded(*items: records.McapRecord) -> bytes:
     return builder.end()
 
 
+def is_being_written(path: Path) -> bool:
+    """Whether any process has the file open as a McapFile."""
+    with open(path, "rb") as file:
+        try:
+            fcntl.flock(file, fcntl.LOCK_SH | fcntl.LOCK_NB)
+        except BlockingIOError:
+            return True
+    return False
+
+
+def first_metadata(path: Path) -> str | None:
+    """The name of the metadata that follows the header, if the file begins as a McapFile does."""
+    with open(path, "rb") as file:
+        head = file.read(1024)
+    with contextlib.suppress(struct.error, OverflowError):
+        magic, _, length = struct.unpack_from("<8sBQ", head)
+        start = len(magic) + RECORD_HEAD_BYTES + length
+        opcode, _, size = struct.unpack_from("<BQI", head, start)
+        if magic == MCAP0_MAGIC and opcode == Opcode.METADATA:
+            return head[start + RECORD_HEAD_BYTES + 4 :][:size].decode(errors="replace")
+    return None
+
+
 class McapFile:
     """Never overwrites a file. A failed call raises OSError and leaves the file as it was."""
 
@@ -64,6 +89,8 @@ class McapFile:
     ) -> None:
         self._schemas, self._channels, self._metadata = schemas, channels, metadata
         self._descriptor = os.open(path, os.O_WRONLY | os.O_CREAT | os.O_EXCL, 0o666)
+        with contextlib.suppress(OSError):  # some network disks have no locks
+            fcntl.flock(self._descriptor, fcntl.LOCK_EX)
         self._size = self._chunks = 0
         self._counts: Counter[int] = Counter()
         self._start = self._end = 0

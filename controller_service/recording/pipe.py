@@ -1,17 +1,20 @@
-"""Internal: the service's end of the writer process, which it never waits for while it runs."""
+"""Internal: the service's end of the writer process. A thread feeds it, so that no tick waits."""
 
 import contextlib
+import json
 import os
-import select
+import selectors
+import socket
 import subprocess
 import sys
 import time
 from collections import deque
-from pathlib import Path
 
 import msgpack
 
-from controller_service.recording.batch import Batch, Loss
+from controller_service.keeper import Keeper, Process
+from controller_service.recording.batch import Batch, Folder, Loss, Receipt
+from controller_service.recording.ledger import Ledger
 
 # Ticks and snapshots each have this much room. One snapshot alone may be larger.
 MAX_BACKLOG_BYTES = 16 * 2**20
@@ -19,12 +22,72 @@ _PIPE_BYTES = 2**20
 
 
 class WriterPipe:
-    """Starts the writer, and holds the batches that it has not taken yet."""
+    """Keeps a writer running, and holds the batches that it has not taken yet.
 
-    def __init__(self, directory: Path) -> None:
+    Its methods are for one thread at a time. `warnings` are the writer's, about the folder.
+    """
+
+    def __init__(self, folder: Folder) -> None:
+        self.warnings: list[str] = []
+        self._folder = folder
+        self._ledger = Ledger()
+        self._waiting: deque[Batch] = deque()
+        self._pieces: deque[memoryview] = deque()
+        # Bytes of ticks and of snapshots. Each list has one thread that adds to it.
+        self._queued, self._taken = [0, 0], [0, 0]
+        self._bell, self._clapper = socket.socketpair()
+        self._clapper.setblocking(False)
+        self._deadline = 0.0
+        self.keeper = Keeper("the recording's writer", self._start, self._feed)
+        self.keeper.thread.start()
+
+    @property
+    def process(self) -> Process:
+        return self.keeper.process
+
+    @property
+    def has_room(self) -> bool:
+        return self._queued[0] - self._taken[0] < MAX_BACKLOG_BYTES
+
+    @property
+    def has_room_for_snapshot(self) -> bool:
+        """Asks for more room than ticks do: a snapshot just before another loss is useless."""
+        return sum(self._queued) - sum(self._taken) < MAX_BACKLOG_BYTES / 2
+
+    def send(self, batch: Batch) -> None:
+        """Queue a batch. Neither it nor what it holds may change afterwards."""
+        self._queued[batch.snapshot is not None] += batch.size
+        self._waiting.append(batch)
+
+    def pump(self) -> None:
+        """Have the queued batches passed on now."""
+        if self._waiting:
+            self._ring()
+
+    def losses(self) -> list[Loss]:
+        """Those since the last call."""
+        found = self._ledger.losses
+        return [found.popleft() for _ in range(len(found))]
+
+    def close(self, timeout: float) -> None:
+        """Hand over the rest and wait for the writer, which carries on alone if time runs out."""
+        self._deadline = time.monotonic() + timeout
+        self.keeper.stopping.set()
+        self._ring()
+        self.keeper.thread.join(timeout)
+        self._clapper.close()
+        self.keeper.thread.join(0.1)
+        self._bell.close()
+
+    def _ring(self) -> None:
+        with contextlib.suppress(OSError):  # full, so it is ringing already; or closed
+            self._clapper.send(b"!")
+
+    def _start(self) -> Process:
+        module = "controller_service.recording.writer"
         # A session of its own lets the writer complete the files after the service is killed.
-        self.process = subprocess.Popen(
-            [sys.executable, "-P", "-m", "controller_service.recording.writer", str(directory)],
+        process = subprocess.Popen(
+            [sys.executable, "-P", "-m", module, json.dumps(self._folder)],
             stdin=subprocess.PIPE,
             stdout=subprocess.PIPE,
             stderr=subprocess.DEVNULL,
@@ -32,77 +95,72 @@ class WriterPipe:
             start_new_session=True,
             env=os.environ | {"PYTHONPATH": os.pathsep.join(sys.path), "OPENBLAS_NUM_THREADS": "1"},
         )
-        assert self.process.stdin and self.process.stdout
-        self._out, self._in = self.process.stdin, self.process.stdout
-        os.set_blocking(self._out.fileno(), False)
-        os.set_blocking(self._in.fileno(), False)
+        assert process.stdin
+        os.set_blocking(process.stdin.fileno(), False)
         if sys.platform == "linux":
             import fcntl
 
             with contextlib.suppress(OSError):
-                fcntl.fcntl(self._out, fcntl.F_SETPIPE_SZ, _PIPE_BYTES)
-        self._waiting: deque[tuple[memoryview, bool]] = deque()
-        self._tick_bytes = self._snapshot_bytes = 0
-        self._replies = msgpack.Unpacker()
-        self.broken = False
+                fcntl.fcntl(process.stdin, fcntl.F_SETPIPE_SZ, _PIPE_BYTES)
+        return process
 
-    @property
-    def has_room(self) -> bool:
-        return not self.broken and self._tick_bytes < MAX_BACKLOG_BYTES
+    def _feed(self, process: Process) -> bool:
+        """Pass batches on and take receipts. True if the writer ended before it was told to."""
+        assert process.stdin and process.stdout
+        replies, stopping = msgpack.Unpacker(), self.keeper.stopping
+        while not (stopping.is_set() and time.monotonic() >= self._deadline):
+            closing = stopping.is_set()
+            blocked = not process.stdin.closed and not self._write(process.stdin.fileno())
+            if closing and not blocked:
+                process.stdin.close()
+            if not self._wait(process, blocked):
+                continue
+            if data := process.stdout.read(2**16):
+                replies.feed(data)
+                for reply in replies:
+                    self._hear(reply)
+            elif process.stdin.closed and process.wait() == 0:
+                break
+            else:
+                self._pieces.clear()
+                self._ledger.write_off()
+                return True
+        process.stdin.close()
+        process.stdout.close()
+        return False
 
-    @property
-    def has_room_for_snapshot(self) -> bool:
-        """Asks for more room than ticks do: a snapshot just before another loss is useless."""
-        backlog = self._tick_bytes + self._snapshot_bytes
-        return not self.broken and backlog < MAX_BACKLOG_BYTES / 2
+    def _wait(self, process: Process, blocked: bool) -> bool:
+        """Until there is something to do. True if the writer has spoken or ended."""
+        assert process.stdin and process.stdout
+        with selectors.PollSelector() as selector:
+            selector.register(process.stdout, selectors.EVENT_READ)
+            selector.register(self._bell, selectors.EVENT_READ)
+            if blocked:
+                selector.register(process.stdin, selectors.EVENT_WRITE)
+            ready = [key.fileobj for key, _ in selector.select()]
+        if self._bell in ready:
+            self._bell.recv(4096)
+        return process.stdout in ready
 
-    def send(self, batch: Batch) -> None:
-        data = memoryview(msgpack.packb(batch, unicode_errors="replace"))
-        is_snapshot = batch.snapshot is not None
-        self._waiting.append((data, is_snapshot))
-        self._count(len(data), is_snapshot)
-
-    def pump(self) -> None:
-        """Write what the pipe takes now."""
-        while self._waiting:
-            data, is_snapshot = self._waiting[0]
+    def _write(self, descriptor: int) -> bool:
+        """Write what the pipe takes now. True if nothing is left."""
+        pieces = self._pieces
+        while pieces or self._waiting:
+            if not pieces:
+                batch = self._waiting.popleft()
+                self._taken[batch.snapshot is not None] += batch.size
+                pieces += self._ledger.enter(batch).encode()
             try:
-                written = os.write(self._out.fileno(), data)
-            except BlockingIOError:
-                return
-            except OSError:
-                self.broken = True
-                self._waiting.clear()
-                return
-            self._count(-written, is_snapshot)
-            if written < len(data):
-                self._waiting[0] = (data[written:], is_snapshot)
-                return
-            self._waiting.popleft()
+                written = os.write(descriptor, pieces[0])
+            except OSError:  # full; or the writer has ended, which its output is about to show
+                return False
+            pieces[0] = pieces[0][written:]
+            if not pieces[0]:
+                pieces.popleft()
+        return True
 
-    def losses(self) -> list[Loss]:
-        data = self._in.read(2**16)
-        if data == b"":
-            self.broken = True
-        self._replies.feed(data or b"")
-        return [Loss(*reply) for reply in self._replies]
-
-    def close(self, timeout: float) -> list[Loss]:
-        """Hand over the rest and wait for the writer, which carries on alone if time runs out."""
-        deadline = time.monotonic() + timeout
-        while self._waiting and (left := deadline - time.monotonic()) > 0:
-            select.select([], [self._out], [], left)
-            self.pump()
-        self._out.close()
-        with contextlib.suppress(subprocess.TimeoutExpired):
-            self.process.wait(max(0.0, deadline - time.monotonic()))
-        losses = self.losses()
-        self._in.close()
-        self.broken = True
-        return losses
-
-    def _count(self, size: int, is_snapshot: bool) -> None:
-        if is_snapshot:
-            self._snapshot_bytes += size
+    def _hear(self, reply: dict[str, list]) -> None:
+        if "warnings" in reply:
+            self.warnings = reply["warnings"]
         else:
-            self._tick_bytes += size
+            self._ledger.confirm(Receipt(*reply["receipt"]))

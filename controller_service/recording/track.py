@@ -18,11 +18,17 @@ _BATCH_BYTES = 2**16
 _MESSAGE_OVERHEAD = 64
 _BATCH_OVERHEAD = 256
 _ALARM_BYTES = 320
+# Copying a larger controller would hold up the other loops.
+_QUICK_SNAPSHOT_BYTES = 2 << 20
 
 
 class Track:
     """Gathers ticks into batches, and takes a snapshot wherever a replay must be able to start:
-    at the head of each file, and after each loss. `dropped` counts this loop's lost ticks."""
+    at the head of each file, and after each loss. `dropped` counts this loop's lost ticks.
+
+    A large controller's snapshot is left to the owner, who should call `take_snapshot` on another
+    thread once a tick has set `wants_snapshot`. Failing that, the next tick takes it.
+    """
 
     def __init__(
         self, recorder: "Recorder", number: int, plant: str, controller: Any, resumed: bool
@@ -30,8 +36,9 @@ class Track:
         settings = controller.settings
         self.number = number
         self.dropped = 0
+        self.wants_snapshot = False
         self._recorder, self._lock, self._controller = recorder, recorder.lock, controller
-        self._loop: dict[str, Any] | None = {
+        self._loop = {
             "plant": plant,
             "resumed": resumed,
             "settings": settings.as_dict(),
@@ -39,6 +46,7 @@ class Track:
         # The wall clock is read once, so that setting it cannot disorder a file.
         self._epoch_ns = time.time_ns() - time.monotonic_ns()
         self._row_bytes = STAMP.size + controller.frame.nbytes
+        self._large = controller.memory_bytes(settings) > _QUICK_SNAPSHOT_BYTES
         self._batch_bytes = min(_BATCH_BYTES, recorder.max_file_bytes // 16)
         self._max_truth_bytes = 12 * settings.n * (settings.n + settings.m) + 64
         self._rows = bytearray()
@@ -55,7 +63,6 @@ class Track:
         self._rotate = False
         self._closed = False
         self._snapshot_due = True
-        self._take_snapshot()
 
     def tick(
         self,
@@ -89,8 +96,11 @@ class Track:
             if len(rows) >= self._batch_bytes:
                 self.hand_over()
                 self._recorder.pipe.pump()
-            if self._snapshot_due:
-                self._take_snapshot()
+        if self._snapshot_due and self._recorder.pipe.has_room_for_snapshot:
+            if self._large and not self.wants_snapshot:
+                self.wants_snapshot = True
+            else:
+                self.take_snapshot()
 
     def alarms(self, tick: int, names: Sequence[str], trip: dict[str, Any] | None) -> None:
         """Note the alarms and the trip that stand from `tick` on, just before it is recorded."""
@@ -107,13 +117,26 @@ class Track:
         if len(packed) <= self._max_truth_bytes and packed != self._truth:
             self._truth, self._truth_due = packed, True
 
+    def take_snapshot(self) -> None:
+        """On any thread, between a recorded tick and the next step of the controller."""
+        self.wants_snapshot = False
+        if not self._recorder.pipe.has_room_for_snapshot:
+            return
+        # The copy is made outside the lock, which every loop's tick takes.
+        snapshot = {
+            name: (array.dtype.str, array.shape, array.ravel().view("u1").data)
+            for name, array in self._controller.snapshot().items()
+        }
+        with self._lock:
+            if not self._closed:
+                self._send_snapshot(snapshot)
+
     def close(self) -> None:
         with self._lock:
             if self._closed:
                 return
             self.hand_over()
-            if self._loop is None:
-                self._send(last=True)
+            self._send(last=True)
             self._closed = True
             self._recorder.pipe.pump()
             del self._recorder.tracks[self.number]
@@ -130,18 +153,22 @@ class Track:
             return
         if not recorder.pipe.has_room:
             recorder.dropped += ticks
-            recorder.problem = (
-                "the writer process has ended" if recorder.pipe.broken else "the disk is too slow"
+            ended = recorder.pipe.process.returncode is not None
+            recorder.reason = (
+                "ticks were lost for want of a writer" if ended else "the disk is too slow"
             )
             self._gap = (self._gap or 0) + ticks
             self.lost(ticks)
             return
         self._file_bytes += len(self._alarm_notes) * _ALARM_BYTES
-        self._send(rows=rows, warnings=warnings, truths=truths)
+        self._send(ticks=ticks, rows=rows, warnings=warnings, truths=truths)
         notes = [*warnings, *truths]
         self._file_bytes += len(rows) + sum(len(note) for _, note in notes) + _BATCH_OVERHEAD
         self._file_bytes += (ticks + len(notes)) * _MESSAGE_OVERHEAD
-        if self._file_bytes + 2 * self._batch_bytes >= recorder.max_file_bytes:
+        # Under a cap, the limit falls as more loops share it.
+        limit = recorder.max_file_bytes
+        self._batch_bytes = min(_BATCH_BYTES, limit // 16)
+        if self._file_bytes + 2 * self._batch_bytes >= limit:
             self._snapshot_due = self._rotate = True
 
     def lost(self, ticks: int) -> None:
@@ -157,17 +184,13 @@ class Track:
             self._truths.append((row, self._truth))
             self._truth_due = False
 
-    def _take_snapshot(self) -> None:
-        if self._closed or not self._recorder.pipe.has_room_for_snapshot:
-            return
+    def _send_snapshot(self, snapshot: dict[str, Any]) -> None:
         self.hand_over()
-        arrays = self._controller.snapshot()
-        snapshot = {name: (a.dtype.str, a.shape, a.tobytes()) for name, a in arrays.items()}
         self._send(rotate=self._rotate, snapshot=snapshot)
         if self._rotate:
             self._file_bytes = 0
         # Even a snapshot larger than the limit leaves half of each file to ticks.
-        as_text = sum(array.nbytes for array in arrays.values()) * 4 // 3
+        as_text = sum(len(data) for *_, data in snapshot.values()) * 4 // 3
         self._file_bytes += min(as_text, self._recorder.max_file_bytes // 2)
         self._snapshot_due = self._rotate = False
         self._warning, self._truth_due = None, bool(self._truth)
@@ -179,4 +202,4 @@ class Track:
             Batch(self.number, self._loop, gap=self._gap, alarms=alarms, **parts)
         )
         self._alarm_notes.clear()
-        self._loop = self._gap = None
+        self._gap = None

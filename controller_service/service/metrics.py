@@ -1,18 +1,24 @@
 """Prometheus metrics, served by another process so that no scrape can stall a tick."""
 
+import contextlib
+import os
+import queue
 import socket
 import subprocess
 import sys
 
+from controller_service.keeper import Keeper, Process
 from controller_service.service.endpoints import is_loopback, split_address
-from controller_service.service.log import Outlet
 from protocol.codec import encode
 from protocol.errors import InputError, RunError
 from protocol.messages import Message
 
+_QUEUED_REPORTS = 1000
+_CLOSE_S = 1.0
+
 
 class Metrics:
-    """Opens the port, hands it to `exporter`, and feeds that through a pipe."""
+    """Opens the port, keeps an `exporter` running on it, and feeds that through a pipe."""
 
     def __init__(self, address: str | int, insecure: bool) -> None:
         address = str(address)
@@ -27,25 +33,57 @@ class Metrics:
             listener = socket.create_server((host.strip("[]*"), port), family=family)
         except OSError as error:
             raise RunError(f"cannot serve metrics at {address}: {error.strerror}") from None
-        with listener:
-            self.url = f"http://{host}:{listener.getsockname()[1]}/metrics"
-            self._exporter = subprocess.Popen(
-                [sys.executable, "-m", f"{__package__}.exporter", str(listener.fileno())],
-                stdin=subprocess.PIPE,
-                stdout=subprocess.DEVNULL,
-                pass_fds=[listener.fileno()],
-                start_new_session=True,
-            )
-        assert self._exporter.stdin is not None
-        self._outlet = Outlet(self._exporter.stdin.fileno())
+        # It stays open here, so that a scrape waits out a restart and the port cannot be taken.
+        self._listener = listener
+        self.url = f"http://{host}:{listener.getsockname()[1]}/metrics"
+        self._reports: queue.SimpleQueue[bytes] = queue.SimpleQueue()
+        self._keeper = Keeper("the metrics process", self._start, self._feed)
+        self._keeper.thread.start()
 
     @property
     def problem(self) -> str | None:
-        return None if self._exporter.poll() is None else "the metrics process has ended"
+        return self._keeper.problem
+
+    @property
+    def restarts(self) -> int:
+        return self._keeper.restarts
 
     def update(self, message: Message) -> None:
-        self._outlet.write(encode(message))
+        """Reports hold totals, so the next one makes up for any that is lost."""
+        if self._reports.qsize() < _QUEUED_REPORTS:
+            self._reports.put(encode(message))
 
     def close(self) -> None:
-        self._exporter.kill()
-        self._exporter.wait()
+        self._keeper.stopping.set()
+        self._reports.put(b"")
+        self._keeper.process.kill()  # a stalled one would hold the thread in a write
+        self._keeper.thread.join(_CLOSE_S)
+        self._listener.close()
+
+    def _start(self) -> Process:
+        descriptor = self._listener.fileno()
+        return subprocess.Popen(
+            [sys.executable, "-m", f"{__package__}.exporter", str(descriptor)],
+            stdin=subprocess.PIPE,
+            stdout=subprocess.DEVNULL,
+            bufsize=0,
+            pass_fds=[descriptor],
+            start_new_session=True,
+        )
+
+    def _feed(self, process: Process) -> bool:
+        """True if the process has ended. The service reports twice a second, so that soon shows."""
+        assert process.stdin is not None
+        # What piled up while there was no process is stale.
+        for _ in range(self._reports.qsize()):
+            self._reports.get()
+        with contextlib.suppress(OSError), process.stdin as pipe:
+            while not self._keeper.stopping.is_set():
+                report = self._reports.get()
+                while report:
+                    report = report[os.write(pipe.fileno(), report) :]
+        if not self._keeper.stopping.is_set():
+            return True
+        process.kill()
+        process.wait()
+        return False

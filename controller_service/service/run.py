@@ -42,7 +42,10 @@ def serve(config: Config, as_json: bool) -> None:
         if options.state is not None:
             checkpoints = stack.enter_context(closing(Checkpoints(options.state, log)))
         if options.record is not None:
-            recorder = Recorder(options.record, int(options.record_max_mb * 2**20))
+            total = (
+                None if options.record_total_mb is None else int(options.record_total_mb * 2**20)
+            )
+            recorder = Recorder(options.record, int(options.record_max_mb * 2**20), total)
             stack.callback(recorder.close)
         if options.metrics is not None:
             metrics = stack.enter_context(closing(Metrics(options.metrics, options.insecure)))

@@ -12,6 +12,7 @@ from mcap.writer import Writer
 from controller_service import Controller
 from controller_service.recording import Recorder
 from controller_service.recording.reader import Recording
+from protocol.errors import InputError
 
 SAMPLE = Path(__file__).parent / "sample-v1.mcap"
 
@@ -68,6 +69,14 @@ def finish(recorder, folder):
 
 def ticks_of(*paths):
     return np.concatenate([block for path in paths for block in Recording(path).blocks()])
+
+
+def stored(folder):
+    """How many ticks have reached the folder so far."""
+    try:
+        return len(ticks_of(*files(folder)))
+    except (InputError, ValueError):
+        return 0
 
 
 def rewrite(source, target, topic, edit):

@@ -16,19 +16,12 @@ from controller_service.recording import Recorder, pipe
 from controller_service.recording.reader import Recording
 from controller_service.recording.replay import replay
 from protocol.errors import InputError
-from tests.recording.runs import Rig, files, finish, ticks_of
+from tests.recording.runs import Rig, files, finish, stored, ticks_of
 from tests.support.waiting import wait_until
 
 
 def controller(**settings):
     return Controller(**{"n": 2, "m": 1, "method": "sw-ofu"} | settings)
-
-
-def stored(folder):
-    try:
-        return len(ticks_of(*files(folder)))
-    except (InputError, ValueError):
-        return 0
 
 
 def test_the_libraries_own_readers_decode_every_channel(eventful):
@@ -111,17 +104,6 @@ def test_a_full_disk_is_counted_in_the_file_and_recording_resumes(tmp_path, free
         (80, 70) if freed else (50, 100)
     )
     assert result.unchecked <= 1
-
-
-def test_a_dead_writer_stops_no_tick(tmp_path):
-    recorder = Recorder(tmp_path)
-    rig = Rig(recorder, controller())
-    recorder.pipe.process.kill()
-    recorder.pipe.process.wait()
-    rig.run(1000)
-    recorder.close()
-    assert recorder.dropped > 500
-    assert recorder.problem == "the writer process has ended"
 
 
 def test_a_name_chooses_no_path_and_no_file_is_overwritten(tmp_path):

@@ -24,6 +24,13 @@ def next_of(feed, **wanted):
     return wait_until(look)
 
 
+def scraped(service):
+    """Each value under its name and its labels' values."""
+    direct = urllib.request.build_opener(urllib.request.ProxyHandler({}))
+    families = text_string_to_metric_families(direct.open(service.metrics).read().decode())
+    return {(s.name, *s.labels.values()): s.value for f in families for s in f.samples}
+
+
 def test_every_tick_is_published_as_it_was_answered(service, plant_name):
     with (
         Subscriber(service.endpoint) as feed,
@@ -64,22 +71,29 @@ def test_metrics_can_be_scraped_and_their_process_ends_with_the_service(start_se
     rig.hello(name)
     rig.state(0, [0.1, 0])
     rig.state(1, [None, 0], missed=3)
-    direct = urllib.request.build_opener(urllib.request.ProxyHandler({}))
-
-    def scrape():
-        families = text_string_to_metric_families(direct.open(service.metrics).read().decode())
-        samples = [
-            s for family in families for s in family.samples if s.labels.get("plant") == name
-        ]
-        found = {(s.name, s.labels.get("mode")): s.value for s in samples}
-        return found.get(("ofuctl_ticks_total", None)) == 2 and found
-
-    found = wait_until(scrape)
-    assert found["ofuctl_latency_seconds_count", None] == 2
-    assert (found["ofuctl_misses_total", None], found["ofuctl_mode", "hold"]) == (3, 1)
+    wait_until(lambda: scraped(service).get(("ofuctl_ticks_total", name)) == 2)
+    found = scraped(service)
+    assert found["ofuctl_latency_seconds_count", name] == 2
+    assert (found["ofuctl_misses_total", name], found["ofuctl_mode", "hold", name]) == (3, 1)
     (exporter,) = psutil.Process(service.pid).children()
     service.kill()
     wait_until(lambda: not exporter.is_running() or exporter.status() == psutil.STATUS_ZOMBIE)
+
+
+def test_a_dead_metrics_process_is_replaced_and_no_counter_falls(start_service, connect):
+    service = start_service("--metrics", "0")
+    rig = connect(service)
+    rig.hello("rig")
+    rig.state(0, [0.1, 0])
+    wait_until(lambda: scraped(service).get(("ofuctl_ticks_total", "rig")))
+    (exporter,) = psutil.Process(service.pid).children()
+    exporter.kill()
+    wait_until(lambda: not exporter.is_running())
+    assert scraped(service)["ofuctl_ticks_total", "rig"] == 1
+    wait_until(lambda: scraped(service)["ofuctl_metrics_restarts_total",] == 1)
+    assert "the metrics process ended (signal 9)" in service.status()["warnings"][0]
+    (exporter,) = psutil.Process(service.pid).children()
+    assert service.stop() == 0 and not exporter.is_running()
 
 
 def test_histogram_quantiles_are_near_the_exact_ones():

@@ -22,6 +22,9 @@ def command(
         str | None, _option("ENDPOINT", "Where to listen.  [default: tcp://127.0.0.1:5555]")
     ] = None,
     record: Annotated[Path | None, _option("DIR", "Record every loop into this folder.")] = None,
+    record_total_mb: Annotated[
+        float | None, _option("MB", "Delete the oldest recordings to keep them all below this.")
+    ] = None,
     state: Annotated[Path | None, _option("DIR", "Keep checkpoints in this folder.")] = None,
     telemetry: Annotated[
         str | None, _option("ENDPOINT", "Where to publish; by default a free port beside --bind.")
@@ -50,6 +53,7 @@ def command(
     overrides = {
         "bind": bind,
         "record": record,
+        "record_total_mb": record_total_mb,
         "state": state,
         "telemetry": telemetry,
         "metrics": metrics,
