@@ -3,7 +3,7 @@
 import numpy as np
 
 from controller_service.identification.choice import Choice
-from controller_service.identification.fit import Fit
+from controller_service.identification.fit import HORIZON, Fit
 from controller_service.identification.regression import Regression, least_squares
 from controller_service.identification.samples import Samples
 from controller_service.response import Response
@@ -14,6 +14,8 @@ _OWN_SHARE = 0.02
 # Its effect must stand this many standard errors clear of zero.
 _STANDARD_ERRORS = 4.0
 _USEFUL_RATIO = 0.95
+# Chance alone puts a model's error this far above that of an equally good guess.
+_WORSE_RATIO = 1.01
 _NO_EFFECT = "has no effect that stands out from the noise; move it further, or log for longer"
 
 
@@ -40,8 +42,28 @@ def model_problems(samples: Samples, fit: Fit, choice: Choice, response: Respons
             f"the log is too short to show where {name!r} settles, so its gain is a guess"
             for name in np.array(samples.state_names, object)[slow]
         ]
-    elif min(score.ratio for score in (fit.one_step, fit.ahead) if score) > _USEFUL_RATIO:
+        return problems
+    if min(score.ratio for score in (fit.one_step, fit.ahead) if score) > _USEFUL_RATIO:
         problems.append('on held-out rows the model is hardly better than "nothing changes"')
+    return problems + _worse_than_nothing(samples, fit)
+
+
+def _worse_than_nothing(samples: Samples, fit: Fit) -> list[str]:
+    """Each state and horizon by itself, since a mean lets a good one hide a bad one."""
+    scores = {"one sample": fit.one_step, f"{HORIZON} samples": fit.ahead}
+    problems = []
+    for i, name in enumerate(samples.state_names):
+        spans = [
+            span
+            for span, score in scores.items()
+            if score and score.model[i] > _WORSE_RATIO * score.baseline[i] > 0
+        ]
+        if spans:
+            problems.append(
+                f'on held-out rows the model predicts {name!r} worse than "nothing changes", '
+                f"{' and '.join(spans)} ahead; check that each input stands in the row of the "
+                "state that it acted on"
+            )
     return problems
 
 

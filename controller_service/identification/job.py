@@ -8,9 +8,10 @@ import numpy as np
 
 from controller_service.identification.choice import Choice, FreeRun, choose_model
 from controller_service.identification.excitation import input_problems, model_problems
+from controller_service.identification.exported import is_export, read_export
 from controller_service.identification.fit import HORIZON, Fit, Score, fit_model
 from controller_service.identification.glitches import remove_glitches
-from controller_service.identification.logs.reader import LogOptions, read_log
+from controller_service.identification.logs.reader import LogOptions, open_table, read_table
 from controller_service.identification.outputs import config_text, save_as, save_here
 from controller_service.identification.recorded import read_recording
 from controller_service.identification.samples import Samples
@@ -79,12 +80,15 @@ class Identification:
 
 
 def read_samples(path: Path, options: LogOptions) -> Samples:
-    """From a recording, or from a log, whose columns must be named."""
+    """From a recording or its export, or from a log, whose columns must be named."""
     if path.is_file() and Recording.is_recording(path):
         return read_recording(path, options.states, options.inputs)
-    if path.exists() and not (options.states and options.inputs):
+    table = open_table(path, options)
+    if is_export(table) and (samples := read_export(table, options)).follows.any():
+        return samples
+    if not (options.states and options.inputs):
         raise InputError("a log needs --states and --inputs, such as --states T1,T2 --inputs 2,3")
-    return read_log(path, options)
+    return read_table(table, options)
 
 
 def identify(source: Path, samples: Samples, past_samples: bool = True) -> Identification:

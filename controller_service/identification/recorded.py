@@ -4,8 +4,9 @@ from pathlib import Path
 
 import numpy as np
 
-from controller_service.identification.samples import Samples
+from controller_service.identification.samples import Mask, Samples
 from controller_service.recording.reader import Recording
+from protocol.arrays import Array
 from protocol.errors import InputError
 from protocol.validation import unknown_name
 
@@ -19,9 +20,7 @@ def read_recording(path: Path, states: list[str], inputs: list[str]) -> Samples:
     if not blocks:
         raise InputError(f"{path} holds no ticks")
     tick, episode, x, sent, applied = map(np.concatenate, zip(*blocks, strict=True))
-    follows = np.concatenate([[False], (np.diff(tick) == 1) & (np.diff(episode) == 0)])
-    # What really drove the plant is reported with the next tick.
-    u = np.concatenate([np.where(np.isnan(applied[1:]), sent[:-1], applied[1:]), sent[-1:]])
+    follows, u = in_a_row(tick, episode), driving_inputs(sent, applied)
     x_columns, x_names = _choose("x", settings.n, states)
     u_columns, u_names = _choose("u", settings.m, inputs)
     x = np.where(np.isfinite(x), x, np.nan)
@@ -31,6 +30,16 @@ def read_recording(path: Path, states: list[str], inputs: list[str]) -> Samples:
     if settings.dt is not None:
         samples.seconds = (tick - tick[0]) * settings.dt
     return samples
+
+
+def in_a_row(tick: Array, episode: Array) -> Mask:
+    """Where a tick comes straight after the one in the row before."""
+    return np.concatenate([[False], (np.diff(tick) == 1) & (np.diff(episode) == 0)])
+
+
+def driving_inputs(sent: Array, applied: Array) -> Array:
+    """What drove the plant from each tick on, which the rig reports only with the next."""
+    return np.concatenate([np.where(np.isfinite(applied[1:]), applied[1:], sent[:-1]), sent[-1:]])
 
 
 def _choose(letter: str, size: int, wanted: list[str]) -> tuple[list[int], list[str]]:

@@ -10,9 +10,12 @@ import pytest
 from typer.testing import CliRunner
 
 from controller_service.cli.main import build_app
+from controller_service.recording.export import write_csv
+from controller_service.recording.reader import Recording
 from protocol import Link
 from protocol.errors import InputError
 from tests.identification.plants import answer, sensed, steps
+from tests.recording.runs import SAMPLE
 
 COLUMNS = ("--states", "angle", "--inputs", "volts")
 
@@ -89,6 +92,39 @@ def test_a_recording_gives_the_plant_as_it_was_really_driven(here, start_service
     assert (result["rows"], result["gaps"]) == (120, 2)
     np.testing.assert_allclose([result["A"], result["B"]], [[[0.9]], [[0.3]]])
     assert '[plants."shadow"]' in Path(result["config"]).read_text()
+
+    write_csv(Recording(next((here / "runs").glob("*.mcap"))), here / "run.csv", model=True)
+    text = (here / "run.csv").read_text()
+    (here / "resaved.csv").write_text(text.replace(",", ";").replace(".", ","))
+    for arguments in (
+        ["run.csv"],
+        ["run.csv", "--states", "x1", "--inputs", "u_applied1"],
+        ["resaved.csv", "--states", "5", "--inputs", "U1", "--time", "time"],
+    ):
+        exported = identify(*arguments, "--no-plot")
+        for key in ("model", "rows", "gaps", "dt", "warnings"):
+            assert exported[key] == result[key]
+    with pytest.raises(InputError, match="one input"):
+        identify("run.csv", "--inputs", "u1,u_applied1")
+
+
+def test_an_export_of_the_first_release_gives_its_recordings_model(here):
+    recorded = identify(SAMPLE, "--no-plot")
+    exported = identify(SAMPLE.with_suffix(".csv"), "--no-plot", "--dt", recorded["dt"] or 1)
+    assert exported["model"] == recorded["model"]
+
+
+def test_one_state_fitted_worse_than_nothing_changes_warns(here):
+    random = np.random.default_rng(0)
+    volts, angle, drift = random.normal(size=100), np.zeros(100), random.normal(size=100).cumsum()
+    for k in range(99):
+        angle[k + 1] = 0.5 * angle[k] + volts[k]
+    np.savetxt("log.csv", np.c_[volts, angle, drift], delimiter=",", header="volts,angle,drift")
+    result = identify("log.csv", "--states", "angle,drift", "--inputs", "volts", "--no-plot")
+    assert result["held_out"]["ratio"] < 0.9
+    (warning,) = result["warnings"]
+    assert """'drift' worse than "nothing changes\"""" in warning
+    assert warning in Path(result["config"]).read_text()
 
 
 def test_repeated_runs_overwrite_nothing(here):

@@ -8,7 +8,8 @@ import numpy as np
 import openpyxl
 import pytest
 
-from controller_service.identification.logs.reader import LogOptions, read_log
+from controller_service.identification.job import read_samples
+from controller_service.identification.logs.reader import LogOptions
 from protocol.errors import InputError
 
 ROWS = 40
@@ -63,7 +64,7 @@ def read(tmp_path):
             content.save(path)
         else:
             path.write_bytes(content.encode() if isinstance(content, str) else content)
-        return read_log(path, LogOptions([states], [inputs], **options))
+        return read_samples(path, LogOptions([states], [inputs], **options))
 
     return read
 

@@ -39,7 +39,7 @@ class LogOptions:
 
 
 @dataclass
-class _Table:
+class Table:
     sheet: Sheet
     layout: Layout
     header: Header
@@ -47,15 +47,15 @@ class _Table:
     indices: list[int]
 
 
-def read_log(path: Path, options: LogOptions) -> Samples:
-    """Raises InputError, naming line and cause, for what cannot be read in just one way."""
+def open_table(path: Path, options: LogOptions) -> Table:
+    """Find the table that has the columns, without reading its body."""
     try:
         data = path.read_bytes()
     except OSError as error:
         raise InputError(f"cannot read {path}: {error.strerror}") from None
     if not is_workbook(data):
         sheet = text_sheet(str(path), data, options.columns)
-        return _read_table(_find_table(sheet, options), options)
+        return _find_table(sheet, options)
     tables, failures = [], []
     for sheet in worksheets(str(path), data, options.sheet):
         try:
@@ -64,13 +64,27 @@ def read_log(path: Path, options: LogOptions) -> Samples:
             failures.append(str(error))
     if not tables:
         raise InputError("; ".join(failures) or f"{path} is empty")
-    samples = _read_table(tables[0], options)
     if len(tables) > 1:
-        samples.notes.append(f"read {tables[0].sheet.name}; give --sheet for another")
-    return samples
+        tables[0].layout.notes.append(f"read {tables[0].sheet.name}; give --sheet for another")
+    return tables[0]
 
 
-def _find_table(sheet: Sheet, options: LogOptions) -> _Table:
+def read_columns(table: Table, indices: list[int], options: LogOptions) -> tuple[Array, list[str]]:
+    """The numbers (rows, columns) as they stand, and the notes on reading them."""
+    complaints = Complaints(table.sheet, options.skip_bad)
+    numbers, header = _number_reader(table, complaints, options), table.header
+    body = read_body(table.sheet, table.layout, indices, filled_width(header.names), complaints)
+    columns = [numbers.column(header.label(i), body.cells[i], body.lines) for i in indices]
+    return np.column_stack(columns), table.layout.notes + body.notes + complaints.notes()
+
+
+def _number_reader(table: Table, complaints: Complaints, options: LogOptions) -> NumberReader:
+    layout = table.layout
+    in_file = proven_marks(row[i] for row in layout.sample for i in layout.value_columns)
+    return NumberReader(complaints, options.decimal, in_file)
+
+
+def _find_table(sheet: Sheet, options: LogOptions) -> Table:
     layout = find_layout(sheet)
     header = Header.choose(layout.headers, options.columns, max(map(filled_width, layout.sample)))
     try:
@@ -82,16 +96,16 @@ def _find_table(sheet: Sheet, options: LogOptions) -> _Table:
     for index in indices:
         if indices.count(index) > 1:
             raise InputError(f"{sheet.name}: {header.label(index)!r} is chosen twice")
-    return _Table(sheet, layout, header, indices)
+    return Table(sheet, layout, header, indices)
 
 
-def _read_table(table: _Table, options: LogOptions) -> Samples:
+def read_table(table: Table, options: LogOptions) -> Samples:
+    """Raises InputError, naming line and cause, for what cannot be read in just one way."""
     sheet, layout, header = table.sheet, table.layout, table.header
     n, m = len(options.states), len(options.inputs)
     signals, given_time = table.indices[: n + m], next(iter(table.indices[n + m :]), None)
     complaints = Complaints(sheet, options.skip_bad)
-    in_file = proven_marks(row[i] for row in layout.sample for i in layout.value_columns)
-    numbers = NumberReader(complaints, options.decimal, in_file)
+    numbers = _number_reader(table, complaints, options)
     clock = None
     if options.time is None:
         timing.refuse_time_as_signal(layout, header, numbers, signals)
