@@ -1,12 +1,14 @@
 """Internal: a loop's ticks in the form that assets/plots.js draws."""
 
 import base64
+import heapq
 from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
 
 from controller_service.pages.thinning import Envelope
+from protocol.alarms import ALARMS
 from protocol.arrays import Array
 from protocol.messages import MODES
 from protocol.settings import Settings
@@ -18,6 +20,9 @@ _BIN_EDGES_US = np.logspace(-1, 9, 10 * _BINS_PER_DECADE + 1)
 # A large model gets fewer buckets for each entry, to keep the page small.
 _MODEL_POINTS = 2**17
 _MIN_MODEL_BUCKETS = 64
+# Lines break where this many ticks are missing, at the longest such gaps.
+GAP_TICKS = 5
+_MAX_GAPS = 200
 
 
 class _NamedEnvelope:
@@ -48,7 +53,7 @@ class Traces:
         self._settings = settings
         scalars = ("position", "cost", "prediction_error", "change", "episode", "skipped")
         self._widths = {"x": n, "x_ref": n, "u": m, "applied": m, "mode": len(MODES)}
-        self._widths |= dict.fromkeys(scalars, 1)
+        self._widths |= dict.fromkeys(scalars, 1) | {"alarm": len(ALARMS)}
         self._signals = _NamedEnvelope(self._widths, buckets)
         entries = n * (n + m)
         capacity = min(buckets, max(_MODEL_POINTS // entries, _MIN_MODEL_BUCKETS))
@@ -56,13 +61,18 @@ class Traces:
         self._model = _NamedEnvelope(widths, capacity)
         self._truth = _NamedEnvelope({"position": 1, "value": entries}, capacity)
         self._latest: dict[str, Any] = {}
+        self._position = np.nan
+        self._gaps: list[tuple[float, float]] = []  # the length, and the position after
+        self._raised = np.zeros(len(ALARMS), bool)
         self._histograms = {name: np.zeros(len(_BIN_EDGES_US) - 1, int) for name in TIMINGS}
 
     def add_ticks(self, ticks: Mapping[str, Any]) -> None:
         """k ticks: position, x, x_ref, u, mode (an index), cost, prediction_error, the timings,
         `applied` (u_applied where it was not the controller's u, else NaN), `change` (whether one
-        was detected), `episode` (whether one began) and `skipped` (how many ticks went unanswered
-        just before)."""
+        was detected), `episode` (whether one began), `skipped` (how many ticks went unanswered
+        just before) and `alarm` (whether each of ALARMS stood)."""
+        self._note_gaps(ticks["position"])
+        self._raised |= ticks["alarm"].any(axis=0)
         self._signals.add({**ticks, "mode": ticks["mode"][:, None] == np.arange(len(MODES))})
         for name, counts in self._histograms.items():
             times = ticks[name][np.isfinite(ticks[name])]
@@ -89,6 +99,9 @@ class Traces:
         return {
             "settings": {name: settings[name] for name in shown},
             "modes": MODES,
+            "alarms": ALARMS,
+            "raised": [name for name, raised in zip(ALARMS, self._raised, strict=True) if raised],
+            "gaps": sorted((end - length, end) for length, end in self._gaps),
             "ticks_per_point": self._signals.envelope.width,
             "signals": {name: self._signals.packed(name) for name in self._widths},
             "model": {
@@ -103,6 +116,13 @@ class Traces:
             "bin_edges_us": _BIN_EDGES_US.tolist(),
             "histograms": {name: counts.tolist() for name, counts in self._histograms.items()},
         }
+
+    def _note_gaps(self, positions: Array) -> None:
+        steps = np.diff(positions, prepend=self._position)
+        wide = steps > GAP_TICKS
+        found = zip(steps[wide].tolist(), positions[wide].tolist(), strict=True)
+        self._gaps = heapq.nlargest(_MAX_GAPS, [*self._gaps, *found])
+        self._position = positions[-1]
 
 
 def _side_by_side(A: Array, B: Array) -> Array:

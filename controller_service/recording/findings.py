@@ -5,7 +5,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from controller_service.recording.outages import outage_after, outage_before
+from controller_service.recording.reader import Recording
 from controller_service.recording.tally import Tally
+from protocol.alarms import CAUSES
 
 LEVELS = ("problem", "caution", "note", "good")
 # Shares of the ticks: worth a mention, and worth a worry.
@@ -13,9 +16,14 @@ _NOTABLE, _WORRYING = 0.01, 0.1
 # A root-mean-square error, in units of x_scale, that counts as settled.
 _SETTLED = 0.25
 _MAX_INPUTS_NAMED = 4
+_MAX_TRIPS_NAMED = 5
+# A shorter time without a controller is no problem in itself.
+_LONG_OUTAGE_SECONDS = 1.0
+# With these the loop is still under control.
+_MILD_ALARMS = ("oscillating", "unreachable")
 _MODE_STORIES = {
-    "tripped": ("problem", "The loop was tripped, with a state outside its box, in {}"),
-    "safe": ("problem", "Control was lost and u_safe applied in {}"),
+    "tripped": ("problem", "The loop was tripped in {}"),
+    "safe": ("problem", "Control was lost and u went to u_safe in {}"),
     "fallback": ("problem", "The computation failed and the last good law stood in for {}"),
     "hold": ("caution", "The last input was held, for want of a usable reading, in {}"),
 }
@@ -26,10 +34,12 @@ class Finding(NamedTuple):
     text: str
 
 
-def findings(tally: Tally, caveats: list[str]) -> list[Finding]:
+def findings(tally: Tally, recording: Recording) -> list[Finding]:
     """The gravest first."""
-    found = [Finding("caution", text) for text in caveats]
-    for source in (_modes, _tracking, _limits, _timing, _changes):
+    found = [Finding("caution", text) for text in recording.caveats()]
+    found += _trips(tally)
+    found += _outages(tally, recording)
+    for source in (_alarms, _absences, _modes, _tracking, _limits, _timing, _changes):
         found += source(tally)
     return sorted(found, key=lambda finding: LEVELS.index(finding.level))
 
@@ -67,6 +77,56 @@ def _of_ticks(tally: Tally, count: int) -> str:
     return f"{counted(count, 'tick')} ({percent(count / tally.ticks)})"
 
 
+def _trips(tally: Tally) -> Iterator[Finding]:
+    for position, trip in tally.trips[:_MAX_TRIPS_NAMED]:
+        # A trip can be older than the file: inherited, or from an earlier part.
+        when = "was tripped from the start" if position <= tally.first else "tripped"
+        where = "" if position <= tally.first else f" at {place(tally, position)}"
+        yield Finding("problem", f"The loop {when}{where}: {trip}.")
+    if others := len(tally.trips[_MAX_TRIPS_NAMED:]):
+        yield Finding("problem", f"It tripped {counted(others, 'more time')}; export lists all.")
+
+
+def _alarms(tally: Tally) -> Iterator[Finding]:
+    for name, raised in tally.alarms.items():
+        times = "" if raised.count == 1 else f" {raised.count:,} times, first"
+        text = f"The alarm {name} was raised{times} at {place(tally, raised.first)}"
+        if ticks := tally.alarm_ticks[name]:
+            text += f" and stood for {_of_ticks(tally, ticks)}"
+        text += ", up to the end" if name in tally.standing.alarms else ""
+        text += f": {CAUSES[name]}." if name in CAUSES else "."
+        yield Finding("caution" if name in _MILD_ALARMS else "problem", text)
+
+
+def _outages(tally: Tally, recording: Recording) -> Iterator[Finding]:
+    before, after = outage_before(recording), outage_after(recording)
+    for outage, side, other in ((before, "Before", "begins"), (after, "After", "goes on")):
+        if outage is not None:
+            yield Finding(
+                "problem" if outage.seconds >= _LONG_OUTAGE_SECONDS else "caution",
+                f"{side} this recording the controller was away for about "
+                f"{duration(outage.seconds)}, a gap of {counted(outage.ticks, 'tick')} in which "
+                f"the rig was on its own. The run {other} in {outage.other}.",
+            )
+    # Some rigs count from 1.
+    if before is None and recording.part == 1 and tally.first > 1 + recording.dropped:
+        dt = tally.settings.dt
+        text = f"The recording begins at the rig's tick {tally.first:,.0f}"
+        text += "" if dt is None else f", {duration(tally.first * dt)} into its run"
+        yield Finding("note", f"{text}: until then this controller was away, or not asked.")
+
+
+def _absences(tally: Tally) -> Iterator[Finding]:
+    if not tally.absences:
+        return
+    longest, count = max(tally.absences), len(tally.absences)
+    text = (
+        f"The controller was away, or heard nothing, for {duration(longest.seconds)} from "
+        f"{place(tally, longest.start)}: a gap of {counted(longest.ticks, 'tick')}"
+    )
+    yield Finding("problem", text + ("." if count == 1 else f", the longest of {count:,}."))
+
+
 def _modes(tally: Tally) -> Iterator[Finding]:
     for mode, (level, story) in _MODE_STORIES.items():
         if (seen := tally.modes[mode]).count:
@@ -77,7 +137,8 @@ def _modes(tally: Tally) -> Iterator[Finding]:
         yield Finding("caution", text)
     if tally.overridden >= _NOTABLE * tally.ticks:
         text = f"The rig applied another input than u in {percent(tally.overridden / tally.ticks)}"
-        yield Finding("note", f"{text} of ticks, as it does in shadow or after a late reply.")
+        text += " of ticks, as it does in shadow or after a late reply"
+        yield Finding("note", f"{text}. Findings on the input's limits leave those out.")
 
 
 def _tracking(tally: Tally) -> Iterator[Finding]:

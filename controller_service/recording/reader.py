@@ -4,6 +4,7 @@ import io
 import json
 import os
 import struct
+from collections import deque
 from collections.abc import Iterator
 from dataclasses import dataclass, field
 from pathlib import Path
@@ -27,11 +28,19 @@ from protocol.trips import Trip
 
 _RECORD = struct.Struct("<BQ")
 _MESSAGE = struct.Struct("<H4xQ8x")  # channel and log time
+_TICK_NUMBER = struct.Struct("<4xq")
+# A file may end in a chunk that holds only a gap.
+_TAIL_CHUNKS = 2
 _STRETCH_BYTES = 2**22
 _KNOWN = frozenset(Opcode)
 _READ = frozenset({Opcode.CHUNK, Opcode.MESSAGE, Opcode.CHANNEL, Opcode.METADATA})
 _TOPICS = {topic.path: topic for topic in Topic}
 _MALFORMED = (ValueError, TypeError, LookupError, AttributeError, struct.error, McapError)
+
+
+class Edge(NamedTuple):
+    time_ns: int
+    tick: int
 
 
 class Standing(NamedTuple):
@@ -83,12 +92,14 @@ class _Rows:
 
 class Recording:
     """One file. After a pass over it, `dropped` counts the ticks that the recorder lost,
-    `complete` says that the file was closed, and `damaged` that part of it was unreadable."""
+    `complete` says that the file was closed, and `damaged` that part of it was unreadable.
+    `last_alarms` then holds the changes that came after the last tick that was stored."""
 
     def __init__(self, path: str | Path) -> None:
         self.path = Path(path)
         self.dropped = 0
         self.complete = self.damaged = False
+        self.last_alarms: list[Standing] = []
         try:
             if not self.is_recording(path):
                 raise InputError(f"{path} is not a recording: it is no MCAP file")
@@ -125,6 +136,16 @@ class Recording:
         if empty:
             raise InputError(f"{self.path} holds no ticks ({self.dropped} were dropped)")
 
+    def edge(self, last: bool) -> Edge | None:
+        """The first or the last tick, without decoding those between. None if there is none."""
+        found = None
+        for topic, time_ns, payload in self._messages(tail=last):
+            if topic is Topic.TICK and len(payload) >= _TICK_NUMBER.size:
+                found = Edge(time_ns, *_TICK_NUMBER.unpack_from(payload))
+                if not last:
+                    break
+        return found
+
     def caveats(self) -> list[str]:
         """What the last pass found missing, in words."""
         texts = []
@@ -142,7 +163,7 @@ class Recording:
                 f"{self.path} has format version {loop['version']!r}; "
                 f"this ofuctl reads up to {file_format.VERSION}"
             )
-        self.version = int(loop["version"])
+        self.has_alarms = loop["version"] >= 2
         self.plant = str(loop["plant"])
         self.part = int(loop["part"])
         self.resumed = bool(loop["resumed"])
@@ -183,11 +204,13 @@ class Recording:
                 notes |= {"after_gap": True, "snapshot": None}
         if ticks.held_bytes:
             yield Stretch(ticks.take(), truths.take(), **notes)
+        else:
+            self.last_alarms = notes.get("alarms", [])
 
-    def _messages(self) -> Iterator[tuple[Topic, int, memoryview]]:
+    def _messages(self, tail: bool = False) -> Iterator[tuple[Topic, int, memoryview]]:
         """(topic, log time, payload) in the file's order. A damaged chunk reads as a gap."""
         topics: dict[int, Topic] = {}
-        for opcode, body in self._records():
+        for opcode, body in _last_chunks(self._records()) if tail else self._records():
             try:
                 for kind, content in _unchunked(opcode, body):
                     if kind == Opcode.MESSAGE:
@@ -227,6 +250,17 @@ class Recording:
                 elif opcode not in _KNOWN:
                     self.damaged = True
             self.damaged |= closed
+
+
+def _last_chunks(found: Iterator[tuple[int, bytes]]) -> Iterator[tuple[int, bytes]]:
+    """The records with all but the last chunks left out."""
+    chunks: deque[tuple[int, bytes]] = deque(maxlen=_TAIL_CHUNKS)
+    for record in found:
+        if record[0] == Opcode.CHUNK:
+            chunks.append(record)
+        else:
+            yield record
+    yield from chunks
 
 
 def _stream(data: bytes | memoryview) -> ReadDataStream:

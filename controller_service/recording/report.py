@@ -32,7 +32,7 @@ def write_report(recording: Recording, path: Path) -> dict[str, Any]:
     # Readings may be as large as a float can be, and their squares overflow.
     with writing(path) as partial, np.errstate(all="ignore"):
         tally, traces = _read(recording)
-        found = findings(tally, recording.caveats())
+        found = findings(tally, recording)
         page = render(
             "report.html",
             plant=recording.plant,
@@ -55,6 +55,8 @@ def write_report(recording: Recording, path: Path) -> dict[str, Any]:
         "changes": tally.changes.count,
         "cost": tally.cost,
         "modes": {mode: seen.count for mode, seen in tally.modes.items()},
+        "alarms": {name: tally.alarm_ticks[name] for name in tally.alarms},
+        "trips": [trip.as_dict() for _, trip in tally.trips],
         "findings": [finding._asdict() for finding in found],
     }
 
@@ -69,6 +71,7 @@ def _read(recording: Recording) -> tuple[Tally, Traces]:
         traces.add_models(ticks["position"], stretch.ticks)
         if truth := held.at(stretch.ticks, stretch.truths):
             traces.add_truths(ticks["position"], truth)
+    tally.finish(recording.last_alarms)
     return tally, traces
 
 

@@ -35,6 +35,11 @@ class Timeline:
         self._tick, self._position = ticks[-1], positions[-1]
         return positions, steps - 1
 
+    def pause(self, ticks: float, next_number: int) -> None:
+        """Leave this much room before the next tick, unless its number shows a gap by itself."""
+        if self._tick is not None and next_number <= self._tick + 1:
+            self._position += ticks
+
 
 class HeldTruth:
     """The simulator sends A and B when they change; this gives them for every tick."""

@@ -1,20 +1,22 @@
 """Internal: exact counts over all of a recording's ticks, for the report's findings."""
 
 import re
-from collections import deque
+from collections import Counter, deque
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from controller_service.frame import APPLIED_GIVEN, NEW_EPISODE, SKIPPED
 from controller_service.pages.traces import TIMINGS
+from controller_service.recording.alarm_history import HeldAlarms, as_flags
 from controller_service.recording.file_format import Table
-from controller_service.recording.reader import Stretch
+from controller_service.recording.reader import Standing, Stretch
 from controller_service.recording.signals import Timeline, stage_cost
 from protocol.arrays import Array
 from protocol.messages import MODES
 from protocol.settings import Settings
+from protocol.trips import Trip
 
 _TAIL_TICKS = 10_000
 _MAX_WARNING_KINDS = 30
@@ -22,6 +24,8 @@ _MAX_WARNING_KINDS = 30
 _AT_LIMIT = 1e-9
 # Rigs round what they apply; a larger difference means that something else drove the plant.
 _OVERRIDDEN = 0.01
+# Unanswered ticks in a row are an absence if they are at least this many, and take this long.
+_ABSENT_TICKS, _ABSENT_SECONDS = 3, 1.0
 
 
 @dataclass
@@ -37,6 +41,14 @@ class Occurrences:
         self.count += len(positions)
 
 
+class Absence(NamedTuple):
+    """Ticks in a row that went unanswered, from the position `start` on."""
+
+    seconds: float
+    ticks: int
+    start: float
+
+
 class Tally:
     def __init__(self, settings: Settings) -> None:
         self.settings = settings
@@ -48,6 +60,12 @@ class Tally:
         self.changes = Occurrences()
         self.last_change = 0.0
         self.warnings: dict[str, tuple[str, Occurrences]] = {}
+        # Each alarm's raisings, which count those among lost ticks, and the ticks that it stood.
+        self.alarms: dict[str, Occurrences] = {}
+        self.alarm_ticks: Counter[str] = Counter()
+        self.trips: list[tuple[float, Trip]] = []
+        self.standing = Standing(0, 0, (), None)
+        self.absences: list[Absence] = []
         self.saturated = np.zeros(settings.m, int)
         self.rate_limited = np.zeros(settings.m, int)
         self.cost = 0.0
@@ -55,7 +73,10 @@ class Tally:
         self._timings: dict[str, list[Any]] = {name: [] for name in TIMINGS}
         self._tail: deque[Array] = deque()
         self._timeline = Timeline()
+        self._held_alarms = HeldAlarms()
         self._previous: Table | None = None
+        # Per input, of the last tick: saturated and rate-limited. They count once it was applied.
+        self._at_limits = np.zeros((2, settings.m), bool)
 
     def add(self, stretch: Stretch) -> dict[str, Any]:
         """Count the next ticks, and return them in the form that `Traces.add_ticks` takes."""
@@ -70,9 +91,12 @@ class Tally:
             self.start_ns, self.first = int(ticks["time_ns"][0]), positions[0]
         change = ticks["changes"] > self._before(ticks, "changes")
         episode = ticks["episode"] != self._before(ticks, "episode")
-        given = (ticks["events"] & APPLIED_GIVEN != 0) & unbroken
-        departure = np.abs(ticks["u_applied"] - self._before(ticks, "u")) / settings.u_scale
-        overridden = given[:, None] & (departure > _OVERRIDDEN)
+        departure = np.abs(ticks["u_applied"] - self._before(ticks, "u"))
+        # u stays within du_max of the input before, whoever chose that.
+        rounding = np.minimum(_OVERRIDDEN * settings.u_scale, settings.du_max / 2)
+        departed = (ticks["events"] & APPLIED_GIVEN != 0)[:, None] & (departure > rounding)
+        departed[0] &= self._previous is not None
+        overridden = departed & unbroken[:, None]
         cost = stage_cost(ticks, settings)
 
         self.ticks += len(ticks)
@@ -91,7 +115,9 @@ class Tally:
         self.cost += cost[believed].sum()
         self.costed_ticks += int(believed.sum())
         self._keep_tail((ticks["x"] - ticks["x_ref"])[believed])
-        self._count_limits(ticks)
+        self._count_limits(ticks, departed)
+        self._count_absences(ticks, positions, skipped)
+        alarms = self._count_alarms(stretch, positions)
         self._count_warnings(stretch, positions)
         for name, pieces in self._timings.items():
             pieces.append(ticks[name][np.isfinite(ticks[name])].astype(np.float32))
@@ -105,7 +131,17 @@ class Tally:
             "change": change,
             "episode": episode,
             "skipped": skipped,
+            "alarm": alarms,
         }
+
+    def finish(self, last_alarms: list[Standing]) -> None:
+        """After the last stretch. No later tick says whether the last u was applied."""
+        self.saturated += self._at_limits[0]
+        self.rate_limited += self._at_limits[1]
+        assert self._previous is not None
+        for change in last_alarms:
+            later = max(1, change.tick - int(self._previous["tick"][0]))
+            self._note_alarms(change, self.last + later)
 
     def timing(self, name: str) -> Array:
         """Every known value of one of TIMINGS, in µs."""
@@ -125,14 +161,45 @@ class Tally:
         while sum(map(len, self._tail)) - len(self._tail[0]) >= _TAIL_TICKS:
             self._tail.popleft()
 
-    def _count_limits(self, ticks: Table) -> None:
+    def _count_limits(self, ticks: Table, departed: Any) -> None:
+        """A u counts only if it and the one before were applied, which in shadow they are not."""
         settings, margin = self.settings, _AT_LIMIT * self.settings.u_scale
         # u_safe often lies on a limit, which is no saturation.
         driving = np.isin(ticks["mode"], [MODES.index("normal"), MODES.index("fallback")])
-        u, before = ticks["u"][driving], ticks["u_applied"][driving]
-        self.saturated += ((u <= settings.u_min + margin) | (u >= settings.u_max - margin)).sum(0)
+        u, before = ticks["u"], ticks["u_applied"]
+        saturated = (u <= settings.u_min + margin) | (u >= settings.u_max - margin)
         limited = np.isfinite(settings.du_max) & (np.abs(u - before) >= settings.du_max - margin)
-        self.rate_limited += limited.sum(axis=0)
+        at_limits = np.stack([saturated, limited], axis=1) & (driving[:, None] & ~departed)[:, None]
+        applied = np.concatenate([self._at_limits[None], at_limits[:-1]]) & ~departed[:, None]
+        self._at_limits = at_limits[-1]
+        self.saturated += applied[:, 0].sum(axis=0)
+        self.rate_limited += applied[:, 1].sum(axis=0)
+
+    def _count_absences(self, ticks: Table, positions: Array, skipped: Array) -> None:
+        dt, waited = self.settings.dt, (ticks["time_ns"] - self._before(ticks, "time_ns")) / 1e9
+        seconds = waited if dt is None else skipped * dt
+        for k in np.flatnonzero((skipped >= _ABSENT_TICKS) & (seconds >= _ABSENT_SECONDS)):
+            self.absences.append(Absence(seconds[k], int(skipped[k]), positions[k] - skipped[k]))
+
+    def _count_alarms(self, stretch: Stretch, positions: Array) -> Any:
+        """Returns which of ALARMS stood at each tick, (k, len(ALARMS))."""
+        states, index = self._held_alarms.at(stretch.ticks, stretch.alarms)
+        for state, count in zip(states, np.bincount(index).tolist(), strict=False):
+            self.alarm_ticks.update(dict.fromkeys(state.alarms, count))
+        for number, change in enumerate(stretch.alarms, 1):
+            row = min(int(np.searchsorted(index, number)), len(index) - 1)
+            # It may have come among the ticks that were lost just before that row.
+            earlier = max(0, int(stretch.ticks["tick"][row]) - change.tick)
+            self._note_alarms(change, positions[row] - earlier)
+        return np.array([as_flags(state.alarms) for state in states])[index]
+
+    def _note_alarms(self, change: Standing, position: float) -> None:
+        for name in change.alarms:
+            if name not in self.standing.alarms:
+                self.alarms.setdefault(name, Occurrences()).add(np.array([position]))
+        if change.trip is not None and change.trip != self.standing.trip:
+            self.trips.append((position, change.trip))
+        self.standing = change
 
     def _count_warnings(self, stretch: Stretch, positions: Array) -> None:
         rows = np.searchsorted(stretch.ticks["time_ns"], [time for time, _ in stretch.warnings])

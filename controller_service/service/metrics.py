@@ -44,12 +44,10 @@ class Metrics:
     def problem(self) -> str | None:
         return self._keeper.problem
 
-    @property
-    def restarts(self) -> int:
-        return self._keeper.restarts
-
     def update(self, message: Message) -> None:
         """Reports hold totals, so the next one makes up for any that is lost."""
+        if message["type"] == "service":
+            message = message | {"metrics_restarts": self._keeper.restarts}
         if self._reports.qsize() < _QUEUED_REPORTS:
             self._reports.put(encode(message))
 

@@ -1,11 +1,13 @@
 """Internal: one loop's most recent ticks, for the scrolling plots."""
 
 from collections import deque
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 
-from controller_service.pages.traces import TIMINGS, Traces
+from controller_service.pages.traces import GAP_TICKS, TIMINGS, Traces
+from controller_service.recording.alarm_history import as_flags
 from controller_service.recording.signals import Timeline
 from protocol.messages import MODES, Message
 from protocol.settings import Settings
@@ -32,9 +34,17 @@ class History:
         self._batches: deque[tuple[Columns, Columns, Columns | None]] = deque()
         self._ticks = 0
         self._changes: float | None = None
+        self._loop: str | None = None
+        self._time = 0.0
 
-    def add(self, message: Message) -> None:
-        """Take a `ticks` message of the telemetry."""
+    def add(self, message: Message, alarms: Sequence[str]) -> None:
+        """Take a `ticks` message of the telemetry, with the alarms that were last reported."""
+        if self._loop not in (None, message["loop"]):
+            # A rig that was started again counts afresh, so only the clock shows the gap.
+            dt, waited = self.settings.dt, message["time"][0] - self._time
+            missing = GAP_TICKS if dt is None else max(0, round(waited / dt) - 1)
+            self._timeline.pause(missing, message["tick"][0])
+        self._loop, self._time = message["loop"], message["time"][-1]
         positions, skipped = self._timeline.place(np.array(message["tick"]))
         ticks = {name: np.array(message[name], float) for name in _SERIES}
         ticks |= {k: np.array(message.get(k, [None] * len(positions)), float) for k in TIMINGS}
@@ -46,6 +56,7 @@ class History:
             "mode": np.array([MODES.index(mode) for mode in message["mode"]]),
             "change": np.diff(counts, prepend=before) > 0,
             "episode": np.zeros(len(positions)),
+            "alarm": np.tile(as_flags(alarms), (len(positions), 1)),
             "applied": np.full_like(ticks["u"], np.nan),
         }
         self._changes = counts[-1]

@@ -1,5 +1,6 @@
 """Recordings for the tests, made by the real Controller and Recorder on a small linear plant."""
 
+import json
 import subprocess
 import sys
 from dataclasses import dataclass, field
@@ -13,8 +14,12 @@ from controller_service import Controller
 from controller_service.recording import Recorder
 from controller_service.recording.reader import Recording
 from protocol.errors import InputError
+from protocol.trips import Trip
 
 SAMPLE = Path(__file__).parent / "sample-v1.mcap"
+# Made by `alarmed`.
+ALARMED = Path(__file__).parent / "sample-v2.mcap"
+TRIP = Trip("no_response", 0, 21.5, None, 1_700_000_000.0)
 
 
 @dataclass
@@ -50,6 +55,10 @@ class Rig:
             self.x = self.A @ self.x + self.B @ u + 0.02 * self.random.standard_normal(len(x))
             self.tick += 1
             self.recorder.flush()
+        return self
+
+    def alarms(self, *names, trip=None):
+        self.track.alarms(self.tick, names, trip and trip.as_dict())
         return self
 
     def skip(self, ticks):
@@ -96,12 +105,27 @@ def rewrite(source, target, topic, edit):
     return target
 
 
+def findings(ofuctl, path, folder):
+    status, out, _ = ofuctl("report", path, "--out", folder, "--json")
+    assert status == 0
+    return [(finding["level"], finding["text"]) for finding in json.loads(out)["findings"]]
+
+
 def command(*arguments):
     return [sys.executable, "-m", "controller_service.cli", *map(str, arguments)]
 
 
 def start(*arguments, **options):
     return subprocess.Popen(command(*arguments), stdout=subprocess.PIPE, text=True, **options)
+
+
+def alarmed(folder):
+    """100 ticks: unreachable from tick 20 to 49, no_response from 40, and its trip from 80."""
+    recorder = Recorder(folder)
+    rig = Rig(recorder, Controller(n=1, m=1, method="sw-ofu", dt=0.01)).run(20)
+    rig.alarms("unreachable").run(20).alarms("no_response", "unreachable").run(10)
+    rig.alarms("no_response").run(30).alarms("no_response", trip=TRIP).run(20)
+    return finish(recorder, folder)[0]
 
 
 def eventful(folder):

@@ -2,6 +2,7 @@
 
 import json
 import socket
+import threading
 from contextlib import contextmanager
 from urllib.parse import urlsplit
 
@@ -12,8 +13,11 @@ from controller_service import Controller
 from controller_service.recording import Recorder
 from controller_service.recording.reader import Recording
 from controller_service.recording.report import write_report
+from controller_service.watch.board import Board
+from controller_service.watch.server import PageServer
 from protocol import Link
-from tests.recording.runs import Rig, finish, start
+from tests.recording.runs import TRIP, Rig, finish, start
+from tests.recording.test_watch import health, ticks
 from tests.support.waiting import wait_until
 
 # What each chart really shows, from Bokeh's own objects.
@@ -51,8 +55,9 @@ def test_the_report_of_one_state_works_offline_and_shows_its_name_as_text(page, 
     assert {"A[1,1]", "B[1,1]", "mode or event", "cost per tick", "ticks"} < set(charts)
     limits, _, readings, set_points = charts["state 1"]["layers"]
     assert limits == [-50, 50] and max(set_points) == 20
-    np.testing.assert_array_equal(readings, np.ravel(rig.xs))
-    assert charts["input 1"]["layers"][:2] == [[-1, 1], np.ravel(rig.us).tolist()]
+    np.testing.assert_array_equal(readings, np.insert(rig.xs, 200, np.nan))
+    assert charts["input 1"]["layers"][0] == [-1, 1]
+    np.testing.assert_array_equal(charts["input 1"]["layers"][1], np.insert(rig.us, 200, np.nan))
     assert charts["B[1,1]"]["layers"][-1][-1] == pytest.approx(rig.B[0, 0])
 
     box = page.locator(".chart").first.bounding_box()
@@ -91,6 +96,38 @@ def test_a_report_of_nothing_but_useless_readings_still_draws(page, tmp_path, re
     for reading in readings:
         rig.run(1, reading=[reading])
     assert_readable(page, open_report(page, *finish(recorder, tmp_path), tmp_path))
+
+
+def test_the_live_page_shows_alarms_trips_silence_and_a_gap(page):
+    board = Board()
+    board.connected = True
+    service = {"type": "service", "loops": ["rig", "stopped"], "load": 0.0, "overloaded": False}
+    for message in (
+        health("a"),
+        ticks(range(10)),
+        health("b") | {"alarms": ["unreachable"], "silent": True, "mode": "silent", "idle": 7},
+        ticks(range(1510, 1520), "b"),
+        health() | {"plant": "stopped", "mode": "tripped", "trip": TRIP.as_dict()},
+        service | {"trips_away": {"<b>away</b>": TRIP.as_dict()}},
+    ):
+        board.take(message)
+    with PageServer(board, "here", port=0) as server:
+        threading.Thread(target=server.serve_forever, args=(0.01,)).start()
+        try:
+            page.goto(server.url)
+            page.wait_for_selector("body[data-drawn]")
+            charts, rows = page.evaluate(CHARTS), page.locator("#loops tr").all_inner_texts()
+            assert_readable(page, charts)
+            assert page.locator("#loops .chip").all_inner_texts() == ["silent", "tripped"]
+            assert "unreachable" in rows[0] and "7 s ago" in rows[0] and str(TRIP) in rows[1]
+            assert page.inner_text("#away").startswith("<b>away</b> left while tripped")
+            page.goto("about:blank")
+        finally:
+            server.shutdown()
+    readings = charts["state 1"]["layers"][-2]
+    np.testing.assert_array_equal(readings, [*range(10), np.nan, *range(1510, 1520)])
+    # From the bottom: change, unanswered, and the alarm.
+    assert charts["mode or event"]["layers"][2] == [pytest.approx(15.1)]
 
 
 @contextmanager

@@ -1,7 +1,5 @@
 """The report's numbers and words. test_pages.py looks at it in a browser."""
 
-import json
-
 import numpy as np
 import pytest
 from hypothesis import given, settings
@@ -11,13 +9,7 @@ from controller_service import Controller
 from controller_service.pages.thinning import Envelope
 from controller_service.recording import Recorder, reader
 from tests.recording.measure_report import measure
-from tests.recording.runs import Rig, finish
-
-
-def findings(ofuctl, path, folder):
-    status, out, _ = ofuctl("report", path, "--out", folder, "--json")
-    assert status == 0
-    return [(finding["level"], finding["text"]) for finding in json.loads(out)["findings"]]
+from tests.recording.runs import Rig, findings, finish
 
 
 @settings(derandomize=True, max_examples=60, deadline=None)
@@ -60,6 +52,48 @@ def test_a_calm_run_raises_no_alarm(ofuctl, tmp_path):
     Rig(recorder, Controller(n=2, m=1, method="sw-ofu", dt=0.01, u_min=-9, u_max=9)).run(300)
     found = findings(ofuctl, *finish(recorder, tmp_path), tmp_path)
     assert [level for level, _ in found] == ["good", "good"]
+
+
+@pytest.mark.parametrize("du_max", [0.001, 0.2])
+def test_only_inputs_that_were_applied_count_as_limited(ofuctl, tmp_path, du_max):
+    recorder = Recorder(tmp_path)
+    for plant in ("live", "shadow"):
+        controller = Controller(n=1, m=1, method="sw-ofu", u_min=-1, u_max=1, du_max=du_max)
+        track, x, applied = recorder.open(plant, controller), 0.0, 0.0
+        for tick in range(200):
+            (u,) = controller.step([x], [50], [applied])
+            track.tick(tick, 0, 1, 1)
+            applied = u if plant == "live" else 0.9 * (tick // 20 % 2)
+            x = 0.9 * x + applied
+    live, shadow = (str(findings(ofuctl, path, tmp_path)) for path in finish(recorder, tmp_path))
+    assert "rate-limited" in live and "shadow" not in live
+    assert "shadow" in shadow and "rate-limited" not in shadow and "saturated" not in shadow
+
+
+def test_ticks_unanswered_in_a_row_are_a_gap(ofuctl, tmp_path):
+    recorder = Recorder(tmp_path)
+    rig = Rig(recorder, Controller(n=1, m=1, method="sw-ofu", dt=0.01)).run(20)
+    rig.skip(1500)
+    rig.run(20)
+    level, text = findings(ofuctl, *finish(recorder, tmp_path), tmp_path)[0]
+    assert level == "problem" and "for 15 s from 0.2 s: a gap of 1,500 ticks." in text
+
+
+def test_a_gap_between_two_recordings_of_a_run_is_found_in_both(ofuctl, tmp_path):
+    recorder = Recorder(tmp_path)
+    # Another plant's files begin alike; and at last the rig itself starts again.
+    for plant, first, away in [("a/b", 0, 0), ("a?b", 0, 1), ("a/b", 1520, 15), ("a/b", 0, 30)]:
+        rig = Rig(recorder, Controller(n=1, m=1, method="sw-ofu", dt=0.01), plant, tick=first)
+        rig.track._epoch_ns += away * 10**9
+        rig.run(20).track.close()
+    paths = finish(recorder, tmp_path)
+    before, other, after, afresh = (str(findings(ofuctl, path, tmp_path)) for path in paths)
+    for text, side, path in ((before, "After", paths[2]), (after, "Before", paths[0])):
+        assert f"('problem', '{side} this recording the controller was away for about 15" in text
+        assert "1,500 ticks" in text and path.name in text and text.count("away") == 1
+    assert "away" not in other + afresh
+    paths[0].unlink()
+    assert "tick 1,520, 15.2 s into its run" in str(findings(ofuctl, paths[2], tmp_path))
 
 
 @pytest.mark.soak

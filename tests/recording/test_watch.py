@@ -25,7 +25,7 @@ def health(loop="a", n=1):
     )
 
 
-def ticks(numbers, loop="a", n=1):
+def ticks(numbers, loop="a", n=1, start=0.0):
     k, square, column = len(numbers), np.eye(n).tolist(), [[1.0]] * n
     flat = dict.fromkeys(
         ("cost", "changes", "prediction_error", "compute_us", "latency_us"), [1] * k
@@ -35,6 +35,7 @@ def ticks(numbers, loop="a", n=1):
         "plant": "rig",
         "loop": loop,
         "tick": list(numbers),
+        "time": [start + number / 100 for number in numbers],
         "x": [[float(number)] * n for number in numbers],
         "x_ref": [[0.0] * n] * k,
         "u": [[0.0]] * k,
@@ -64,6 +65,15 @@ def test_a_plant_that_returns_keeps_its_history_unless_its_shape_changed():
     for message in (ticks([3], "c", n=2), health("c", n=2), ticks([4], "c", n=2)):
         board.take(message)
     assert readings(board) == [4, 4]
+
+
+@pytest.mark.parametrize("first", [1510, 0], ids=["the rig counts on", "it starts again"])
+def test_time_without_a_controller_is_a_gap(first):
+    board = Board()
+    later = ticks(range(first, first + 10), "b", start=15.1 - first / 100)
+    for message in (health("a"), ticks(range(10)), health("b"), later):
+        board.take(message)
+    assert board.state("rig")["traces"]["gaps"] == [(9, 1510)]
 
 
 def test_a_loop_that_left_is_shown_as_gone_and_then_forgotten():

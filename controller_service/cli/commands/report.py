@@ -27,5 +27,5 @@ def command(
         print_json(result)
         return
     for finding in result["findings"]:
-        print(f"{finding['level']:>8}  {finding['text']}")
+        print(f"{finding['level']:>8}  {printable(finding['text'])}")
     print(printable(f"Report: {result['report']}"))

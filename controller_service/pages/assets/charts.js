@@ -112,7 +112,7 @@ class Chart {
       line_width: width,
       line_join: "round",
     };
-    return this.add("Line", columns, style, {fit});
+    return this.add("Line", (view) => brokenAt(view.gapMiddles, columns(view)), style, {fit});
   }
 
   /** Dashed levels, such as limits. Absent ones are null. */
@@ -156,7 +156,7 @@ class Chart {
       .filter((layer) => layer.fit && layer.renderer)
       .map(({source}) => {
         const {x, y} = source.data;
-        return x ? y.filter((_, i) => (x[i + 1] ?? x[i]) >= start && x[i] <= end) : y;
+        return x ? y.filter((_, i) => !((x[i + 1] ?? x[i]) < start) && x[i] <= end) : y;
       });
     const [low, high] = this.span(visible.flat());
     if (!(low <= high)) return;

@@ -72,6 +72,22 @@ function zigzag(time, values) {
   return {x, y};
 }
 
+/** The columns of a line or a band, with a hole wherever a step in x spans one of the gaps. */
+function brokenAt(gaps, columns) {
+  if (!gaps.length) return columns;
+  const {x} = columns;
+  const rows = [];
+  let next = 0;
+  x.forEach((_, i) => {
+    while (next < gaps.length && gaps[next] <= x[i - 1]) next++;
+    if (i > 0 && gaps[next] < x[i]) rows.push(-1);
+    rows.push(i);
+  });
+  return Object.fromEntries(
+    Object.entries(columns).map(([name, values]) => [name, rows.map((i) => values[i] ?? NaN)]),
+  );
+}
+
 /** The lowest and highest finite value in any of the arrays; [Infinity, -Infinity] if none. */
 function extent(...arrays) {
   let [low, high] = [Infinity, -Infinity];

@@ -15,6 +15,15 @@ class EntryChart extends Chart {
   }
 }
 
+/** Bokeh cannot leave a hole in a band, so across each gap this gives it no height. */
+function closedAt(gaps, band) {
+  const {x, y1, y2} = brokenAt(gaps, band);
+  const rows = x.flatMap((at, i) =>
+    Number.isNaN(at) ? [i - 1, i + 1].map((k) => [x[k], y1[k], y1[k]]) : [[at, y1[i], y2[i]]],
+  );
+  return Object.fromEntries(["x", "y1", "y2"].map((name, k) => [name, rows.map((row) => row[k])]));
+}
+
 class ModelPanel {
   constructor(parent, view, time, changeKeys) {
     this.view = view;
@@ -117,7 +126,7 @@ class ModelPanel {
       const edge = (side, sign) =>
         Array.from(side, (y, i) => y + sign * view.deviations * std.high[i]);
       const x = Array.from(view.modelTime.low, (start, i) => (start + view.modelTime.high[i]) / 2);
-      return {x, y1: edge(estimate.low, -1), y2: edge(estimate.high, 1)};
+      return closedAt(view.gapMiddles, {x, y1: edge(estimate.low, -1), y2: edge(estimate.high, 1)});
     };
     const chart = new EntryChart(this.grid, {
       yLabel: this.#name(entry),

@@ -38,6 +38,8 @@ function viewOf(data) {
     u: unpack(signals.u, m),
     applied: unpack(signals.applied, m),
     mode: unpack(signals.mode, data.modes.length),
+    alarm: unpack(signals.alarm, data.alarms.length),
+    gapMiddles: data.gaps.map(([start, end]) => ((start + end) / 2) * (dt ?? 1)),
     model: estimate.map((_, i) => ({estimate: estimate[i], std: std[i], truth: truth[i]})),
   };
   for (const name of ["cost", "prediction_error", "change", "episode", "skipped"])
@@ -187,16 +189,21 @@ class Plots {
         MODE_COLOURS[mode],
         during((view) => view.mode[k]),
       ]),
+      ...this.view.raised.map((name) => [
+        name,
+        "orange",
+        during((view) => view.alarm[view.alarms.indexOf(name)]),
+      ]),
       ["unanswered", "muted", skipped],
       ["change", "violet", during((view) => view.change)],
       ...(this.view.episode.high.includes(1)
         ? [["episode", "blue", during((view) => view.episode)]]
         : []),
     ].reverse();
-    const section = card(this.parent, "Modes and events");
+    const section = card(this.parent, "Modes, alarms and events");
     const chart = this.#chart(section, {
       yLabel: "mode or event",
-      height: 190,
+      height: 190 + 20 * this.view.raised.length,
       lanes: lanes.map(([name]) => name),
     });
     lanes.forEach(([, colour, columns], lane) => {

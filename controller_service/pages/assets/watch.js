@@ -34,9 +34,9 @@ function newRow(plant) {
   const cells = [
     element("button", "name", plant),
     element("span", "chip"),
-    ...range(9).map(() => ""),
+    ...range(10).map(() => ""),
   ];
-  const isText = (column) => column < 3 || column === cells.length - 1;
+  const isText = (column) => column < 4 || column === cells.length - 1;
   const row = element(
     "tr",
     "",
@@ -48,10 +48,12 @@ function newRow(plant) {
 
 function fillRow(row, loop) {
   const count = (value) => value.toLocaleString("en");
-  const mode = loop.state === "running" || loop.mode === "tripped" ? loop.mode : loop.state;
+  const current = ["running", "silent"].includes(loop.state);
+  const mode = current || loop.mode === "tripped" ? loop.mode : loop.state;
   Object.assign(row.cells[1].firstChild, {className: `chip ${mode}`, textContent: mode});
   const late = loop.dt !== null && loop.latency_p99_us > loop.dt * 1e6;
   const figures = [
+    [loop.alarms.join(" "), true],
     [loop.method],
     [loop.dt === null ? "lockstep" : `${formatNumber(1 / loop.dt, 4)} Hz`],
     [count(loop.ticks)],
@@ -60,7 +62,7 @@ function fillRow(row, loop) {
     [formatMicroseconds(loop.latency_p99_us), late],
     [formatNumber(loop.prediction_error, 2)],
     [count(loop.changes)],
-    [loop.warning ?? ""],
+    [loop.concerns.join("\n")],
   ];
   figures.forEach(([text, bad], index) => {
     row.cells[index + 2].textContent = text;
@@ -70,13 +72,24 @@ function fillRow(row, loop) {
   row.classList.toggle("stale", loop.state !== "running");
 }
 
-function showHealth({connected, service, loops}) {
+function showTripsAway(trips) {
+  const items = trips.map(([plant, text]) =>
+    element("li", "", element("span", "name", plant), ` ${text}`),
+  );
+  const list = byId("away");
+  // Left alone while it is the same, so that its text can be selected.
+  if (list.textContent !== items.map((item) => item.textContent).join(""))
+    list.replaceChildren(...items);
+}
+
+function showHealth({connected, service, loops, trips_away: away}) {
   byId("service").textContent = connected
     ? `load ${Math.round(100 * service.load)}% of one core`
     : "not connected";
   if (!connected)
     showBanner("The controller is not answering. This page carries on when it is back.");
   else showBanner(service.overloaded ? "One core cannot serve all of these loops in time." : "");
+  showTripsAway(away);
   byId("no-loops").hidden = loops.length > 0;
   const plants = new Set(loops.map((loop) => loop.plant));
   if (loops.length && !plants.has(chosen)) chosen = loops[0].plant;
@@ -97,7 +110,8 @@ function showHealth({connected, service, loops}) {
 
 async function showPlots(plant, data) {
   // Whatever decides which plots and keys there are.
-  const wanted = data && JSON.stringify([plant, data.settings, "truth" in data.latest]);
+  const wanted =
+    data && JSON.stringify([plant, data.settings, data.raised, "truth" in data.latest]);
   if (wanted === layout) {
     if (data && data.version !== version) plots.update(data);
   } else {
