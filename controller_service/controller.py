@@ -12,9 +12,11 @@ from numpy.typing import ArrayLike
 
 from controller_service import snapshots
 from controller_service.budget import Pacer
+from controller_service.fallback import law_of, stand_in
 from controller_service.frame import (
     APPLIED_GIVEN,
     HEADER,
+    LATCHED,
     MORE_SKIPPED,
     NEW_EPISODE,
     RESET,
@@ -24,13 +26,17 @@ from controller_service.frame import (
 from controller_service.methods import loop as io
 from controller_service.methods import registry
 from controller_service.methods.auto import AutoMethod
-from controller_service.modes import next_mode, warning_of
+from controller_service.modes import alarm_names, alarm_trip, next_mode, warning_of
 from controller_service.response import Response, describe
 from controller_service.signals import SignalWriter
+from controller_service.supervision.supervisor import restart
 from protocol.arrays import Array
+from protocol.box import Box
+from protocol.input_limits import InputLimits
 from protocol.law import Law
 from protocol.messages import MODES
 from protocol.settings import Settings, StartingModel
+from protocol.trips import Trip, trip_warning
 
 _EVENTS, _MODE = HEADER.index("events"), HEADER.index("mode")
 # More than any model remembers, and few enough for the frame to hold exactly.
@@ -52,6 +58,10 @@ class Model:
     B_std: Array
 
 
+def _skipped(events: int) -> int:
+    return 1 + events // MORE_SKIPPED if events & SKIPPED else 0
+
+
 def _to_stderr(text: str) -> None:
     print(text, file=sys.stderr, flush=True)
 
@@ -66,7 +76,7 @@ class Controller:
 
     Takes the settings by name, or one `Settings`. `clock` gives monotonic seconds for `budget`.
     After each step, `mode` is one of normal, hold, fallback, safe and tripped, `warning` says
-    what was unusual, if anything, and `ticks` counts the steps.
+    what was unusual, if anything, `trip` why it is tripped, and `ticks` counts the steps.
     """
 
     def __init__(
@@ -82,6 +92,8 @@ class Controller:
         self.settings = settings
         self.ticks = 0
         self.warning: str | None = None
+        self.trip: Trip | None = None
+        self._box, self._limits = Box(settings), InputLimits(settings)
         self._clock = clock
         self._events = 0
         self._layout = FrameLayout(settings.n, settings.m)
@@ -128,8 +140,9 @@ class Controller:
         self.ticks += 1
         if self._events or self.mode != "normal":
             self._take_events()
-            if self.mode == "tripped":
-                return self._settle(io.OUT_OF_BOX)
+            if self.trip is not None:
+                self._loop.step += self._loop.horizon > 0
+                return self._settle(0)
         try:
             outcome = self._tick()
         except Exception as error:  # noqa: BLE001 - whatever failed, the plant needs an input
@@ -144,65 +157,77 @@ class Controller:
 
     def skip(self, ticks: int = 1) -> None:
         """Say that `ticks` went by unseen, so that nothing is learned across the gap."""
-        more = min(max(int(ticks) - 1, 0), _MOST_SKIPPED)
-        self._events += MORE_SKIPPED * max(more - self._events // MORE_SKIPPED, 0)
-        self._events |= SKIPPED
+        total = min(_skipped(self._events) + max(int(ticks), 1), _MOST_SKIPPED)
+        self._events = self._events % MORE_SKIPPED | SKIPPED | MORE_SKIPPED * (total - 1)
 
     def start_episode(self) -> None:
         """Say that the plant was reset. The next step is the first of an episode."""
-        self._events |= NEW_EPISODE
+        self._events = self._events % MORE_SKIPPED & ~SKIPPED | NEW_EPISODE
 
     def reset(self) -> None:
         """Clear a trip. Control resumes on the next step, if x is back inside its box."""
-        if self.mode == "tripped":
-            self._events |= RESET
+        if self.trip is not None:
+            self.trip, self._events = None, self._events & ~LATCHED | RESET
+            self._loop.supervisor.alarms = 0
             self._set_mode("safe")
 
+    def latch(self, trip: Trip) -> None:
+        """Trip for a cause that was found elsewhere. An earlier trip keeps its own."""
+        if self.trip is None:
+            self._events |= LATCHED
+            self._trip(trip)
+
     def _take_events(self) -> None:
-        events, self._events = self._events, 0
-        if events & SKIPPED:
-            self._loop.missed += 1
-            self._loop.unseen = 1 + events // MORE_SKIPPED
+        loop, events, self._events = self._loop, self._events, 0
         if events & (NEW_EPISODE | RESET):
-            self._loop.started = 0
+            self._start_over()
         if events & NEW_EPISODE:
-            self._loop.step = 0
+            loop.step = 0
+        if events & SKIPPED:
+            loop.missed += 1
+            loop.unseen = _skipped(events)
+            loop.step += loop.unseen if loop.horizon else 0
+
+    def _start_over(self) -> None:
+        """The next reading does not follow from the last."""
+        self._loop.started = self._loop.unseen = 0
+        restart(self._loop.supervisor)
 
     def _set_mode(self, mode: str) -> None:
         self.mode, self.frame[_MODE] = mode, MODES.index(mode)
 
+    def _trip(self, trip: Trip) -> None:
+        self.trip, self.warning = trip, trip_warning(trip)
+        self._set_mode("tripped")
+
     def _settle(self, outcome: int) -> Array:
         """Choose the mode after an unusual tick, and the input where the method gave none."""
-        loop, settings = self._loop, self.settings
-        self._set_mode(next_mode(outcome, loop.missed, settings.hold_ticks, bool(loop.has_law)))
-        self.warning = warning_of(outcome)
+        loop, settings, before = self._loop, self.settings, self.mode
+        trip = self._box.check(loop.x.tolist())
+        if outcome & io.ALARM_TRIPS:
+            trip = alarm_trip(loop)
         if outcome & io.MODEL_LOST:
             self._method.overwrite(type(self._method)(settings), spare=loop)
             loop.started = 0
-        if self.mode == "tripped":
+        if self.trip is None and trip is None:
+            mode = next_mode(outcome, loop.missed, settings.hold_ticks, bool(loop.has_law))
+            if mode != "normal":
+                self._u[:], mode = stand_in(loop, self._limits, mode, before)
+            self._set_mode(mode)
+            self.warning = warning_of(outcome, self.alarms)
+            if settings.trip_on_safe and mode == "safe" and before != "safe":
+                trip = Trip("safe")
+        if trip := self.trip or trip:
+            self._trip(trip)
             self._u[:] = settings.u_safe
-        elif self.mode != "normal":
-            previous = np.where(np.isfinite(loop.u_applied), loop.u_applied, self._u)
-            if outcome & io.BAD_APPLIED:
-                previous = self._u
-            previous = previous.clip(settings.u_min, settings.u_max)
-            wanted = previous if self.mode == "hold" else self._without_method()
-            wanted = wanted.clip(previous - settings.du_max, previous + settings.du_max)
-            self._u[:] = wanted.clip(settings.u_min, settings.u_max)
         return self._u.copy()
 
-    def _without_method(self) -> Array:
-        law, loop = self.law, self._loop
-        if self.mode == "fallback" and law is not None:
-            # A tick that ran to its end has already put x at the head of the history.
-            older = loop.past_x[0 if loop.missed else 1 :][: law.past_states]
-            signals = np.concatenate([loop.x, *older, *loop.past_u[: law.past_inputs]])
-            with np.errstate(all="ignore"):
-                u = law.bias + law.gain @ signals
-            if np.isfinite(u).all():
-                return u
-        self._set_mode("safe")
-        return self.settings.u_safe
+    @property
+    def alarms(self) -> tuple[str, ...]:
+        """The names of the alarms that stand. In a trip, that is the one which caused it."""
+        if self.trip is not None:
+            return self.trip.alarms
+        return alarm_names(self._loop.supervisor.alarms)
 
     @property
     def model(self) -> Model:
@@ -229,13 +254,8 @@ class Controller:
 
     @property
     def law(self) -> Law | None:
-        """The last good feedback law, free of exploration. None until there is one."""
-        loop = self._loop
-        if not loop.has_law:
-            return None
-        states, inputs = map(int, loop.law_shape.tolist())
-        columns = self.settings.n * (1 + states) + self.settings.m * inputs
-        return Law(loop.law_gain[:, :columns].copy(), loop.law_bias.copy(), states, inputs)
+        """The last good feedback law, free of exploration. None without one for this set-point."""
+        return law_of(self._loop)
 
     @property
     def changes(self) -> int:
@@ -272,6 +292,8 @@ class Controller:
         layout, events = self._layout, int(frame[_EVENTS])
         if events & RESET:
             self.reset()
+        if events & LATCHED:
+            self.latch(Trip())
         self._events = events & ~APPLIED_GIVEN
         units = min(max(int(frame[io.WORK]), 0), self._method.units)
         applied = frame[layout.u_applied] if events & APPLIED_GIVEN else None
@@ -283,17 +305,24 @@ class Controller:
 
     def snapshot(self) -> snapshots.Snapshot:
         """Copies of all that is needed to carry on exactly. The names inside are internal."""
-        return snapshots.save(self._method, self.settings, (self.ticks, self._events))
+        status = snapshots.Status(self.ticks, self._events, self._box.outside_ticks, self.trip)
+        return snapshots.save(self._method, self.settings, status)
 
     def restore(self, snapshot: Mapping[str, np.ndarray]) -> None:
         """Carry on exactly from a snapshot. If it does not fit, InputError, and nothing changes."""
-        method, (self.ticks, self._events) = snapshots.load(snapshot, self.settings)
+        method, status = snapshots.load(snapshot, self.settings)
+        self.ticks, self._events, self._box.outside_ticks, self.trip = status
         self._install(method)
 
     def resume(self, snapshot: Mapping[str, np.ndarray]) -> None:
-        """Keep a snapshot's learning for a plant that has been away. A trip stays latched."""
+        """Keep a snapshot's learning for a plant that has been away. A trip stays latched.
+
+        A snapshot that was taken at another `dt` is refused.
+        """
+        snapshots.check_period(snapshot, self.settings)
         self.restore(snapshot)
-        self._loop.started = 0
+        self._start_over()
+        self._box.outside_ticks = 0
         self._u[:] = self.settings.u_safe
 
     def __reduce__(self) -> tuple[Any, ...]:

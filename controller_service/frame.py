@@ -5,7 +5,7 @@ import math
 from protocol.arrays import Array
 
 # Bits of `events`: what the controller was told before the step.
-SKIPPED, NEW_EPISODE, RESET, APPLIED_GIVEN = 1, 2, 4, 8
+SKIPPED, NEW_EPISODE, RESET, APPLIED_GIVEN, LATCHED = 1, 2, 4, 8, 16
 # From this bit up, `events` counts the skipped ticks after the first.
 MORE_SKIPPED = 256
 

@@ -1,33 +1,43 @@
 """Internal: which mode a loop is in, and what it says about a tick."""
 
 from controller_service.methods import loop as io
+from protocol.alarms import ALARMS, CAUSES
+from protocol.trips import Trip
 
 _WARNINGS = (
-    (io.OUT_OF_BOX, "tripped: x left the box from x_min to x_max; u_safe holds until a reset"),
+    (io.OUT_OF_BOX, "x is outside the box from x_min to x_max, and trips the loop if it stays"),
     (io.BAD_READING, "x or x_ref is not a usable number, so it was ignored"),
     (io.GLITCH, "x jumped too far to believe, so it is ignored until a later reading agrees"),
     (io.NUMERICAL_FAILURE, "the computation failed"),
     (io.BAD_APPLIED, "u_applied is not a usable number, so nothing was learned from this tick"),
     (io.WAS_GLITCH, "the previous reading was a glitch, and has been unlearned"),
     (io.CHANGED, "a change of the plant was detected"),
+    (io.AIMS_INSIDE, "x_ref lies beyond x_min or x_max, so the aim is a point inside them"),
     (io.UNREACHABLE, "the set-point seems unreachable; holding the nearest reachable state"),
     (io.NOT_STABILISABLE, "the estimated model cannot be stabilised"),
 )
 
 
 def next_mode(outcome: int, lost_ticks: int, hold_ticks: int, has_law: bool) -> str:
-    """The whole state machine. `lost_ticks` counts ticks in a row without a usable reading.
-
-    A trip latches because the controller reports OUT_OF_BOX for every tick until it is reset.
-    """
-    if outcome & io.OUT_OF_BOX:
-        return "tripped"
-    if outcome & (io.BAD_READING | io.GLITCH):
+    """For a loop that is not tripped. `lost_ticks` counts ticks in a row with no usable reading."""
+    if outcome & (io.BAD_READING | io.GLITCH | io.OUT_OF_BOX):
         return "hold" if lost_ticks <= hold_ticks else "safe"
     if outcome & io.NUMERICAL_FAILURE:
         return "fallback" if has_law else "safe"
     return "normal"
 
 
-def warning_of(outcome: int) -> str | None:
-    return "; ".join(text for bit, text in _WARNINGS if outcome & bit) or None
+def alarm_names(bits: int) -> tuple[str, ...]:
+    return tuple(name for place, name in enumerate(ALARMS) if bits >> place & 1)
+
+
+def alarm_trip(loop: io.Loop) -> Trip:
+    """For the first of the standing alarms that trip the loop."""
+    name = alarm_names(loop.supervisor.alarms & loop.trip_on)[0]
+    state = min(max(int(loop.supervisor.states[ALARMS.index(name)]), 0), loop.n - 1)
+    return Trip(name, state, float(loop.x[state]))
+
+
+def warning_of(outcome: int, alarms: tuple[str, ...]) -> str | None:
+    texts = [f"alarm {name}: {CAUSES[name]}" for name in alarms]
+    return "; ".join(texts + [text for bit, text in _WARNINGS if outcome & bit]) or None

@@ -1,5 +1,6 @@
 """The rig's side of the wire."""
 
+import logging
 import math
 import time
 from collections.abc import Callable, Mapping
@@ -11,13 +12,17 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from protocol.arrays import Array
+from protocol.box import Box
 from protocol.channel import Channel, SocketChannel
 from protocol.errors import InputError
-from protocol.guard import Guard
+from protocol.input_limits import clamped
 from protocol.keys import KeyPath
+from protocol.link_log import LinkLog
 from protocol.messages import DEFAULT_ENDPOINT, MODES, Message, WireError, vector
+from protocol.ride_through import RideThrough
 from protocol.session import Session, read
 from protocol.settings import Settings
+from protocol.trips import Trip, trip_warning
 
 # The rest of the period is the rig's, for writing u and reading the next sample.
 SHARE_OF_PERIOD = 0.8
@@ -63,6 +68,8 @@ class Link:
     Attributes
     ----------
     mode, warning, tick : of the last step.
+    alarms : the names of the alarms that stood at the controller's last reply.
+    trip : why the loop is tripped, else None.
     answered : whether the last u came from the controller.
     round_trip, compute_time : seconds, of the last step; None if it was not answered.
     counters : totals since the link was made.
@@ -89,6 +96,8 @@ class Link:
             raise InputError(f"ride_through must be 0 or more seconds, not {ride_through}")
         self.mode = "safe"
         self.warning: str | None = None
+        self.alarms: tuple[str, ...] = ()
+        self.trip: Trip | None = None
         self.tick = -1
         self.answered = False
         self.round_trip: float | None = None
@@ -101,18 +110,19 @@ class Link:
         self._given_timeout = timeout
         self._given_ride_through = ride_through
         self._pack = msgpack.Packer().pack
-        self._guard = Guard(self.settings)
+        self._rider, self._box = RideThrough(self.settings), Box(self.settings)
+        self._log = LinkLog(plant)
+        self._zero = self._reading = [0.0] * self._n
         self._applied: list[float] | None = None
         self._last_answer = -math.inf
-        self._tripped = False
-        self._trip_reading: list[float] | None = None
-        self._episode = 0
+        self._episode = self._episode_began = 0
         self._truth: Message | None = None
         self._x_ref: list[float] | None = None
         self._law_tick = -1
         self._law_time = -math.inf
         # Keys that ride on every state until a reply shows that they have arrived.
         self._news: Message = {}
+        self._trip_news: Message = {}
         self._closed = False
         self._follow_session()
 
@@ -133,11 +143,11 @@ class Link:
     @property
     def applied(self) -> Array:
         """The last u returned; before the first, `u_safe`."""
-        return np.array(self._applied or self._guard.u_safe)
+        return np.array(self._applied or self._rider.limits.u_safe)
 
     @property
     def u_safe(self) -> Array:
-        return np.array(self._guard.u_safe)
+        return np.array(self._rider.limits.u_safe)
 
     @property
     def connected(self) -> bool:
@@ -182,48 +192,45 @@ class Link:
             raise InputError("this link is closed")
         if deadline is None:
             deadline = start + self._timeout
-        reading = [math.nan] * self._n if x is None else vector("x", x, self._n)
+        reading = self._reading = [math.nan] * self._n if x is None else vector("x", x, self._n)
         state = self._state(reading, x_ref, u_applied, truth, start)
         sent = self._send(state, deadline)
 
         # What can be done without the reply is done while it is on its way.
-        guard = self._guard
-        last = state.get("u_applied") or guard.u_safe
-        if u_applied is not None and not guard.plausible(last):
-            last = self._applied or guard.u_safe
-        guard.remember(reading[:], last[:])
-        outside = guard.outside_box(reading)
-        window = guard.window(last)
+        rider = self._rider
+        last = state.get("u_applied") or rider.limits.u_safe
+        if u_applied is not None and not rider.limits.plausible(last):
+            last = self._applied or rider.limits.u_safe
+        trip = self._box.check(reading)
+        inside = None if self._box.outside_ticks and self._box.breach(reading) else reading
+        rider.readings.add(inside, self._x_ref or self._zero, last[:])
         self.counters.ticks += 1
 
+        before = self.mode
         u = self._await_control(state, start, deadline) if sent else None
         if self._welcomes != self._session.welcomes:
             self._follow_session()
-            outside, window = guard.outside_box(reading), guard.window(last)
-        if outside and (not self._tripped or self._trip_reading is None):
-            self._trip_reading = reading[:]
-            if not self._tripped:
-                self._tripped = True
-                self._news["tripped_at"] = self._trip_reading
+        if trip is not None:
+            self._latch(trip)
         if u is None:
             u = self._ride(start)
-        if self._tripped:
-            # A trip is the one change that does not wait for du_max.
-            self._applied, self.mode = guard.u_safe, "tripped"
-        else:
-            self._applied = list(map(_clamp, u, window))
+            if self.mode == "safe" != before and self.settings.trip_on_safe:
+                self._latch(Trip("safe"))
+        self._applied = self._limited(u, last, before)
+        if self.mode != self._log.mode or self.alarms != self._log.alarms:
+            self._log.note(self.mode, self.alarms, self.warning)
         return np.array(self._applied)
 
     def skip(self, ticks: int = 1) -> None:
         """Say that `ticks` periods passed without a step, so nothing is learned across them."""
         if ticks > 0:
             self.tick += int(ticks)
-            self._guard.forget()
+            self._rider.readings.history.clear()
 
     def start_episode(self) -> None:
         """Say that the plant was reset, so the next state does not follow from the last."""
-        self._episode += 1
-        self._guard.forget()
+        self._episode, self._episode_began = self._episode + 1, self.tick + 1
+        self._rider.readings.start_over()
 
     def close(self) -> None:
         """Say bye and disconnect, within a fraction of a second. It writes nothing to the rig."""
@@ -233,6 +240,7 @@ class Link:
                 self._session.leave(self._channel)
             finally:
                 self._channel.close()
+                self._log.close()
 
     def __enter__(self) -> Self:
         return self
@@ -263,6 +271,10 @@ class Link:
             state["law"] = True
         if self._episode:
             state["episode"] = self._episode
+        if self._horizon:
+            state["episode_tick"] = into = (tick - self._episode_began) % self._horizon
+            if into == 0:
+                self._rider.readings.start_over()
         if self.round_trip is not None:
             state["round_trip_us"] = self.round_trip * 1e6
         self.tick = tick
@@ -290,7 +302,11 @@ class Link:
         self._missed_before_loop = self.counters.missed
         self._news.pop("missed", None)
         self.counters.reconnects = max(0, self._welcomes - 1)
-        self._guard.set_limits(self.settings)
+        self._rider.set_limits(self.settings)
+        self._box.set_limits(self.settings)
+        self._horizon = self.settings.horizon
+        for warning in self._session.warnings:
+            self._log.say(logging.WARNING, warning)
         dt = self.settings.dt
         usual = _LOCKSTEP_TIMEOUT_S if dt is None else SHARE_OF_PERIOD * dt
         self._timeout = self._given_timeout or usual
@@ -299,8 +315,7 @@ class Link:
         self._unsettled_until = self.tick + _UNSETTLED_TICKS
         if self._truth is not None:
             self._news["truth"] = self._truth
-        if self._trip_reading is not None:
-            self._news["tripped_at"] = self._trip_reading
+        self._news.update(self._trip_news)
 
     def _await_control(self, state: Message, start: float, deadline: float) -> list[float] | None:
         """The controller's u for this very tick, if it comes in time."""
@@ -340,23 +355,38 @@ class Link:
         self.compute_time = compute_us / 1e6 if isinstance(compute_us, float | int) else None
         self.counters.answered += 1
         self._last_answer = now
-        self._tripped = mode == "tripped"
-        if not self._tripped:
-            self._trip_reading = None
-        self._news.clear()
-        self._guard.guided(control)
+        alarms = control.get("alarms")
+        self.alarms = tuple(map(str, alarms)) if type(alarms) is list else ()
+        if mode == "tripped" or self.trip is not None:
+            self._follow_trip(control)
+        else:
+            self._news.clear()
+        self._rider.guided(control, u, self._x_ref or self._zero)
         if "law" in control:
             self._law_tick, self._law_time = self.tick, start
         if self.warning is not None:
             self._unsettled_until = self.tick + _UNSETTLED_TICKS
         return u
 
+    def _follow_trip(self, control: Message) -> None:
+        """Only a controller that has known of a trip can say that it was reset."""
+        unheard, told = "trip" in self._news, control.get("trip")
+        self._news.clear()
+        if self.mode == "tripped" and (
+            self.trip is None or told not in (None, self._trip_news["trip"])
+        ):
+            self._keep_trip(Trip.read(told) if told else self._box.breach(self._reading) or Trip())
+        elif self.mode != "tripped" and unheard:
+            self._news.update(self._trip_news)
+        elif self.mode != "tripped":
+            self.trip, self._trip_news = None, {}
+
     def _ride(self, now: float) -> list[float]:
         """The input for a tick that the controller did not serve."""
-        if self._tripped or now - self._last_answer >= self._ride_through:
-            u, self.mode = self._guard.u_safe, "safe"
+        if self.trip is not None or now - self._last_answer >= self._ride_through:
+            u, self.mode = self._rider.limits.u_safe, "safe"
         else:
-            u, self.mode = self._guard.ride()
+            u, self.mode = self._rider.ride()
         self.answered = False
         self.round_trip = self.compute_time = None
         self.warning = self.error or "no reply from the controller in time"
@@ -369,7 +399,25 @@ class Link:
             self._news["missed"] = counters.missed - self._missed_before_loop
         return u
 
+    def _latch(self, trip: Trip) -> None:
+        if self.trip is None:
+            self._keep_trip(trip)
+            self._news.update(self._trip_news)
 
-def _clamp(value: float, window: tuple[float, float]) -> float:
-    low, high = window
-    return low if value < low else high if value > high else value
+    def _keep_trip(self, trip: Trip) -> None:
+        self.trip, self._trip_news = trip, {"trip": trip.as_dict()}
+        # A controller of release 0.1 knows a trip only by a reading outside its box.
+        if self._box.breach(self._reading):
+            self._trip_news["tripped_at"] = self._reading[:]
+
+    def _limited(self, u: list[float], last: list[float], before: str) -> list[float]:
+        limits = self._rider.limits
+        if self.trip is not None:
+            # A trip is the one change that does not wait for du_max.
+            if self.mode != "tripped":
+                self.mode, self.warning = "tripped", trip_warning(self.trip)
+            self.alarms = self.trip.alarms
+            return limits.u_safe
+        if self.mode == "safe":
+            return limits.towards_safe(last, self._applied if before == "safe" else None)
+        return clamped(u, limits.window(last))

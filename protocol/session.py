@@ -28,6 +28,8 @@ class Session:
         self.superseded = False
         self.welcomes = 0
         self.refusal: InputError | None = None
+        # What the controller had to say at the last welcome.
+        self.warnings: list[str] = []
         self._clock = clock
         self._next_hello = -math.inf
         self._in_force: Any = None
@@ -103,6 +105,8 @@ class Session:
             self._in_force = in_force
         self.loop = welcome.get("loop")
         self.resumed = welcome.get("resumed") is True
+        warnings = welcome.get("warnings")
+        self.warnings = list(map(str, warnings)) if isinstance(warnings, list) else []
         self.refusal = None
         self.welcomes += 1
 

@@ -1,5 +1,6 @@
 """The one vocabulary of `Controller`, `Link`, the hello message and TOML files."""
 
+import math
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 from functools import partial
@@ -23,6 +24,7 @@ MAX_CANDIDATES = 10_000
 MAX_DEPTH = 1_000
 MAX_TICKS = 2**53
 MAX_STRIDE = 512
+_SAME_PERIOD = 0.05
 
 
 def optimal_epoch(ticks: float, variation: float) -> int:
@@ -133,6 +135,11 @@ class StartingModel:
             return self.A.copy(), self.B.copy(), self.c.copy()
         A, B = np.array([self.A, *self.A_past]), np.array([self.B, *self.B_past])
         return fold(A, B, self.c, self.delay, self.stride)
+
+
+def same_period(one: float | None, other: float | None) -> bool:
+    """Whether a model made at one `dt` holds at the other. An unknown one is taken to agree."""
+    return not (one and other) or math.isclose(one, other, rel_tol=_SAME_PERIOD)
 
 
 def most_delay(m: int) -> int:

@@ -1,8 +1,7 @@
 """Why a loop has tripped."""
 
-import math
 import time
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from dataclasses import asdict, dataclass, field
 from datetime import datetime
 from typing import Any
@@ -37,6 +36,11 @@ class Trip:
     def signal(self) -> str | None:
         return None if self.state is None else f"x{self.state + 1}"
 
+    @property
+    def alarms(self) -> tuple[str, ...]:
+        """The alarm that stands for as long as this trip does, if one caused it."""
+        return (self.cause,) if self.cause in ALARMS else ()
+
     def __str__(self) -> str:
         reading = (
             f"{self.signal} = {self.value:g}" if self.signal and self.value is not None else ""
@@ -69,13 +73,9 @@ class Trip:
         )
 
 
-def box_trip(x: Sequence[float], low: Sequence[float], high: Sequence[float]) -> Trip | None:
-    """Internal: the trip that the first finite reading beyond its bounds calls for."""
-    for state, (value, least, most) in enumerate(zip(x, low, high, strict=True)):
-        if not least <= value <= most and math.isfinite(value):
-            cause, limit = ("x_min", least) if value < least else ("x_max", most)
-            return Trip(cause, state, float(value), float(limit))
-    return None
+def trip_warning(trip: Trip) -> str:
+    """Internal: the warning of a tick in mode `tripped`."""
+    return f"tripped: {trip}; u_safe holds until a reset"
 
 
 def _figure(value: Any) -> float | None:

@@ -8,7 +8,21 @@ from pydantic import BaseModel, ConfigDict, ValidationError, model_validator
 
 from protocol.errors import InputError, LimitError
 
+# One wrong letter in four is a slip.
+_SLIP, _LONGEST_NAME = 0.75, 200
+
 SchemaT = TypeVar("SchemaT", bound=BaseModel)
+
+
+def near_miss(name: object, known: Iterable[str]) -> str | None:
+    """The one of `known` that `name` is most likely a slip for, if any is that close."""
+    by_letters = {_letters(candidate): candidate for candidate in known}
+    nearest = get_close_matches(_letters(str(name)), by_letters, n=1, cutoff=_SLIP)
+    return by_letters[nearest[0]] if nearest else None
+
+
+def _letters(name: str) -> str:
+    return "".join(filter(str.isalnum, name[:_LONGEST_NAME].casefold()))
 
 
 def unknown_name(kind: str, name: object, known: Iterable[str]) -> str:

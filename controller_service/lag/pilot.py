@@ -49,6 +49,9 @@ class Pilot(Workspace):
     probe: Vector
     # Per state, the sign of its last clear error.
     sides: Vector
+    # How far the law may go, and the same within this tick's limits.
+    reach_low: Vector
+    reach_high: Vector
     low: Vector
     high: Vector
     pull: Vector
@@ -59,6 +62,7 @@ class Pilot(Workspace):
         self.stall, self.sides = StallWatch(self.test), np.zeros(learner.n)
         self.u, self.pull = mx.zeros(learner.m), mx.zeros(learner.m)
         self.least, self.greatest, self.probe, self.low, self.high = np.zeros((5, learner.m))
+        self.reach_low, self.reach_high = np.zeros((2, learner.m))
 
     def expect_response(self, ticks: float) -> None:
         """Take a hint: wait half that long at each stair, and look at the plant at that pace."""
@@ -126,6 +130,8 @@ def act(pilot: Pilot, low: Array, high: Array, followed: bool) -> None:
         learner.law.swings = 0
     if learner.waiting:
         step_test.ask(pilot.test, pilot.u, followed, crossed)
+        for j in range(learner.m):
+            pilot.reach_low[j], pilot.reach_high[j] = -math.inf, math.inf
         return
     learner.law.swings += crossed and followed
     pilot.test.running = 0
@@ -151,8 +157,10 @@ def _bound(pilot: Pilot, low: Array, high: Array, followed: bool) -> None:
         if not followed:
             # An actuator that rounds must not keep the span from growing.
             step = max(step, abs(pilot.u[j] - applied) + stairs.stair[j])
-        pilot.low[j] = min(max(min(pilot.least[j] - step, applied), low[j]), high[j])
-        pilot.high[j] = max(min(max(pilot.greatest[j] + step, applied), high[j]), low[j])
+        pilot.reach_low[j] = min(pilot.least[j] - step, applied)
+        pilot.reach_high[j] = max(pilot.greatest[j] + step, applied)
+        pilot.low[j] = min(max(pilot.reach_low[j], low[j]), high[j])
+        pilot.high[j] = max(min(pilot.reach_high[j], high[j]), low[j])
 
 
 @kernel

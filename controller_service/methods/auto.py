@@ -15,6 +15,7 @@ from controller_service.methods import arbiter as arbitration
 from controller_service.methods import lag_loop, look_back, state_learner
 from controller_service.methods import loop as io
 from controller_service.methods.arbiter import Arbiter
+from controller_service.methods.handover import is_overdue, set_bounds
 from controller_service.methods.lag_loop import LagLoop
 from controller_service.methods.look_back import LookBack
 from controller_service.methods.loop import Loop
@@ -25,14 +26,12 @@ from controller_service.numerics import matrices as mx
 from controller_service.numerics.kernels import kernel
 from controller_service.numerics.workspace import Vector, Workspace
 from protocol.arrays import Array
+from protocol.glitches import LAG_TICKS, USUAL_JUMP
 from protocol.settings import Settings, StartingModel
 
 # Raise this whenever a KEPT field of either learner changes its name, shape or meaning.
 DESIGN = 1
 
-_GLITCH_JUMP = 8.0
-# A plant with lag loses little by waiting, so a whole burst of wild readings is sat out.
-_LAG_GLITCH_TICKS = 4
 # The origin follows the set-point, but stays within this many scales of the state.
 _MAX_ORIGIN_DISTANCE = 100.0
 # An applied input this far from the one sent, in scaled units, means that another is driving.
@@ -57,7 +56,7 @@ class AutoMethod(Workspace):
     KEPT = ("loop", "scaling", "arbiter", "lag", "states", "look_back", "reach", "state_listened")
 
     def __init__(self, settings: Settings) -> None:
-        self.loop, self.scaling = loop, scaling = Loop(settings, _GLITCH_JUMP), Scaling(settings)
+        self.loop, self.scaling = loop, scaling = Loop(settings, USUAL_JUMP), Scaling(settings)
         self.units, self.u = SEARCH_STEPS + 1, np.zeros(settings.m)
         layouts, self.lag = look_back.layouts(settings), LagLoop(settings, scaling)
         self.states = tuple(StateLearner(settings, scaling, layout) for layout in layouts)
@@ -125,7 +124,7 @@ def _begin(method: AutoMethod) -> None:
         method.arbiter,
         method.reach.bounds,
     )
-    loop.glitch_ticks = _LAG_GLITCH_TICKS if arbiter.lag_in_charge else 1
+    loop.glitch_ticks = LAG_TICKS if arbiter.lag_in_charge else 1
     method.outcome = io.admit(loop)
     was_read = not method.outcome & io.NO_INPUT
     unread = lag_loop.record(method.lag, loop, scaling, was_read, not arbiter.lag_in_charge)
@@ -179,7 +178,8 @@ def _report_state(method: AutoMethod, outcome: int) -> None:
     if state.scored:
         loop.frame[io.PREDICTION_ERROR] = math.sqrt(mx.dot(state.error, state.error) / loop.n)
     if outcome & io.CHANGED:
-        loop.frame[io.CHANGES] += 1.0
+        # The law was made for the plant as it used to be.
+        loop.frame[io.CHANGES], loop.has_law = loop.frame[io.CHANGES] + 1.0, 0
     if outcome & io.WAS_GLITCH:
         for i in range(loop.n):
             loop.past_x[0, i] -= state.error[i] * method.scaling.x_unit[i]
@@ -209,7 +209,9 @@ def _renew_law(method: AutoMethod) -> None:
     if method.arbiter.lag_in_charge:
         method.outcome |= lag_loop.renew_law(method.lag, method.loop, method.scaling)
     else:
-        method.outcome |= state_learner.hand_over_law(_state(method), method.loop, method.scaling)
+        method.outcome |= state_learner.hand_over_law(
+            _state(method), method.loop, method.scaling, False
+        )
 
 
 @kernel
@@ -221,11 +223,17 @@ def _act(method: AutoMethod) -> None:
     if method.arbiter.lag_in_charge:
         method.outcome |= lag_loop.act(method.lag, loop, scaling, followed)
         u, resting_error = method.lag.pilot.u, piloting.resting_error(method.lag.pilot)
+        low, high = method.lag.pilot.reach_low, method.lag.pilot.reach_high
     else:
+        if is_overdue(loop.terms, loop.frame[io.WORK] >= method.units, loop.has_law != 0):
+            method.outcome |= state_learner.hand_over_law(state, loop, scaling, True)
         state_learner.act(state, loop, scaling, bounds, followed)
         if followed:
             restrain(bounds, state.wanted, loop, scaling)
         u, resting_error = state.u, state.resting_error
+        low, high = bounds.reach_low, bounds.reach_high
     for a in range(loop.m):
-        method.u[a] = scaling.u_origin[a] + scaling.u_unit[a] * u[a]
+        origin, unit = scaling.u_origin[a], scaling.u_unit[a]
+        method.u[a] = origin + unit * u[a]
+        set_bounds(loop.terms, a, origin + unit * low[a], origin + unit * high[a])
     method.outcome |= io.note_reachability(loop, resting_error) | io.conclude(loop, method.u)

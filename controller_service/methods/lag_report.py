@@ -7,7 +7,7 @@ from controller_service.lag.law import LagLaw
 from controller_service.lag.ride_through import RideThrough
 from controller_service.lag.structure import ORDER
 from controller_service.lag.target import Target
-from controller_service.methods.loop import Loop
+from controller_service.methods.loop import Loop, note_law
 from controller_service.methods.scaling import Scaling
 from controller_service.numerics.kernels import kernel
 
@@ -57,7 +57,7 @@ def publish_law(law: RideThrough, target: Target, loop: Loop, scaling: Scaling) 
             on_input = gain[(span + 1) * n + j] = unit * law.on_input[a, j] / scaling.u_unit[j]
             bias -= on_input * (scaling.u_origin[j] + scaling.u_unit[j] * target.u[j])
         loop.law_bias[a] = bias
-    loop.law_shape[0], loop.law_shape[1], loop.has_law = span, 1.0, 1
+    note_law(loop, span, 1)
 
 
 @kernel
@@ -67,4 +67,4 @@ def publish_hold(loop: Loop) -> None:
         for place in range(loop.n + loop.m):
             loop.law_gain[a, place] = place == loop.n + a
         loop.law_bias[a] = 0.0
-    loop.law_shape[0], loop.law_shape[1] = 0.0, 1.0
+    note_law(loop, 0, 1)

@@ -5,10 +5,15 @@ import math
 import numpy as np
 
 from controller_service.frame import HEADER, FrameLayout
+from controller_service.methods.handover import Terms, is_stale
 from controller_service.numerics import matrices as mx
 from controller_service.numerics.kernels import kernel
 from controller_service.numerics.workspace import Matrix, Vector, Workspace
+from controller_service.supervision.supervisor import Supervisor, restart, watch
+from protocol import glitches
+from protocol.alarms import ALARMS
 from protocol.arrays import Array
+from protocol.input_limits import MAX_MAGNITUDE, WILD_RANGES
 from protocol.settings import Settings, StartingModel, past_sample_limits
 
 # A tick's outcome is a set of these bits. The first four mean that no input was computed.
@@ -16,21 +21,19 @@ BAD_READING, GLITCH, OUT_OF_BOX, NUMERICAL_FAILURE = 1, 2, 4, 8
 BAD_APPLIED, UNREACHABLE, CHANGED, NOT_STABILISABLE, WAS_GLITCH = 16, 32, 64, 128, 256
 # Comes with a numerical failure after which the method has to start afresh.
 MODEL_LOST = 512
-NO_INPUT = BAD_READING | GLITCH | OUT_OF_BOX | NUMERICAL_FAILURE
+# The set-point was beyond the box; an alarm stands; and it is one that trips the loop.
+AIMS_INSIDE, ALARMED, ALARM_TRIPS = 1024, 2048, 4096
+NO_INPUT = BAD_READING | GLITCH | OUT_OF_BOX | NUMERICAL_FAILURE | ALARM_TRIPS
 
 WORK, TRIED, PREDICTION_ERROR, CHANGES = map(
     HEADER.index, ("work", "tried", "prediction_error", "changes")
 )
 
-# In units of scale. Squares of larger values would overflow in the estimators.
-_MAX_MAGNITUDE = 1e60
-# An input this many ranges outside its range is a fault of the report, not of the actuator.
-_MAX_APPLIED_EXCESS = 100.0
-# A jump that is this many times the glitch threshold is doubted for longer.
-_ABSURD_JUMP, _ABSURD_JUMP_TICKS = 4.0, 5
-# At first nothing is known of how far the plant can jump.
-_FIRST_ACTIVITY, _ACTIVITY_DECAY = 10.0, 0.95
+# A set-point beyond the box is moved inside by this many scales, and at most this share of it.
+_MARGIN, _MARGIN_SHARE = 2.0, 0.25
 _UNREACHABLE_ERROR, _UNREACHABLE_TICKS = 0.05, 20
+
+_ticks_to_doubt, _next_activity = kernel(glitches.ticks_to_doubt), kernel(glitches.next_activity)
 
 
 class Loop(Workspace):
@@ -71,6 +74,7 @@ class Loop(Workspace):
     # Ticks begun in this episode, and whether a reading of it has been accepted.
     step: int
     started: int
+    new_episode: int
     # Ticks since the last accepted reading that brought none, and unbroken steps up to now.
     missed: int
     unbroken: int
@@ -83,10 +87,17 @@ class Loop(Workspace):
     law_bias: Vector
     law_shape: Vector
     has_law: int
+    terms: Terms
+
+    supervisor: Supervisor
+    # The alarms that trip the loop, as bits, and the ticks since the supervisor's last reading.
+    trip_on: int
+    unwatched: int
 
     KEPT = (
         *("frame", "past_x", "past_u", "step", "started", "missed", "unbroken", "doubted"),
         *("activity", "unreachable_ticks", "law_gain", "law_bias", "law_shape", "has_law"),
+        *("terms", "supervisor", "unwatched"),
     )
 
     def __init__(self, settings: Settings, glitch_jump: float) -> None:
@@ -99,11 +110,13 @@ class Loop(Workspace):
             setattr(self, name, getattr(settings, name))
         self.horizon, self.glitch_jump = settings.horizon or 0, glitch_jump
         self.low, self.high = np.zeros(m), np.zeros(m)
-        self.u[:], self.activity = settings.u_safe, _FIRST_ACTIVITY
+        self.u[:], self.activity = settings.u_safe, glitches.FIRST_ACTIVITY
         states, inputs = past_sample_limits(n)
         self.past_x, self.past_u = np.zeros((states + 1, n)), np.zeros((inputs, m))
         self.law_gain = np.zeros((m, n * (1 + states) + m * inputs))
         self.law_bias, self.law_shape = np.zeros(m), np.zeros(2)
+        self.terms, self.supervisor = Terms(n, m), Supervisor(settings)
+        self.trip_on = sum(1 << ALARMS.index(name) for name in settings.trip_on)
 
     def learned(self) -> StartingModel | None:
         """The frame's model, once it says anything of the inputs."""
@@ -119,8 +132,11 @@ def admit(loop: Loop) -> int:
 
     Afterwards `unbroken` > 0 says that past_x[0], past_u[0] → x is a sample to learn from.
     """
-    if loop.step == loop.horizon > 0:
-        loop.step = loop.started = 0
+    loop.new_episode = loop.step == 0 or loop.step >= loop.horizon > 0
+    if loop.step >= loop.horizon > 0:
+        loop.step, loop.started = loop.step % loop.horizon, 0
+        restart(loop.supervisor)
+    loop.unwatched += 1 + loop.unseen
     loop.step += 1
     loop.frame[WORK] = loop.frame[TRIED] = 0.0
     outcome = _check_applied(loop)
@@ -129,11 +145,16 @@ def admit(loop: Loop) -> int:
         previous = min(max(loop.past_u[0, j], loop.u_min[j]), loop.u_max[j])
         loop.low[j] = max(loop.u_min[j], previous - loop.du_max[j])
         loop.high[j] = min(loop.u_max[j], previous + loop.du_max[j])
-    outcome |= _check_reading(loop)
+    outcome |= _aim_inside(loop) | _check_reading(loop)
+    loop.has_law &= not is_stale(loop.terms, loop.x_ref, loop.x_scale)
+    if not outcome & NO_INPUT:
+        alarms = watch(loop.supervisor, loop.x, loop.x_ref, loop.past_u[0], loop.unwatched)
+        outcome |= ALARMED * (alarms != 0) | ALARM_TRIPS * (alarms & loop.trip_on != 0)
+        loop.unwatched = 0
     if outcome & NO_INPUT:
         loop.missed += 1
         return outcome
-    broken = outcome != 0 or loop.missed > 0 or not loop.started
+    broken = outcome & BAD_APPLIED != 0 or loop.missed > 0 or not loop.started
     loop.unbroken = 0 if broken else loop.unbroken + 1
     if not loop.started:
         _assume_rest(loop)
@@ -157,6 +178,14 @@ def conclude(loop: Loop, u: Array) -> int:
 
 
 @kernel
+def note_law(loop: Loop, past_states: int, past_inputs: int) -> None:
+    """`law_gain` and `law_bias` have just been written, for this tick's set-point."""
+    loop.law_shape[0], loop.law_shape[1], loop.has_law = past_states, past_inputs, 1
+    for i in range(loop.n):
+        loop.terms.x_ref[i] = loop.x_ref[i]
+
+
+@kernel
 def note_reachability(loop: Loop, resting_error: float) -> int:
     """UNREACHABLE once the best steady state has long been `resting_error` scales away."""
     error = 0.0
@@ -173,10 +202,21 @@ def note_reachability(loop: Loop, resting_error: float) -> int:
 def _check_applied(loop: Loop) -> int:
     for j in range(loop.m):
         excess = max(loop.u_applied[j] - loop.u_max[j], loop.u_min[j] - loop.u_applied[j])
-        plausible = excess <= _MAX_APPLIED_EXCESS * (loop.u_max[j] - loop.u_min[j])
-        if not (plausible and abs(loop.u_applied[j]) < _MAX_MAGNITUDE):
+        plausible = excess <= WILD_RANGES * (loop.u_max[j] - loop.u_min[j])
+        if not (plausible and abs(loop.u_applied[j]) < MAX_MAGNITUDE):
             return BAD_APPLIED
     return 0
+
+
+@kernel
+def _aim_inside(loop: Loop) -> int:
+    outcome = 0
+    for i in range(loop.n):
+        low, high, wanted = loop.x_min[i], loop.x_max[i], loop.x_ref[i]
+        if math.isfinite(wanted) and not low <= wanted <= high:
+            margin = min(_MARGIN * loop.x_scale[i], _MARGIN_SHARE * (high - low))
+            loop.x_ref[i], outcome = min(max(wanted, low + margin), high - margin), AIMS_INSIDE
+    return outcome
 
 
 @kernel
@@ -186,19 +226,19 @@ def _check_reading(loop: Loop) -> int:
         x, scale = loop.x[i], loop.x_scale[i]
         if math.isfinite(x) and not loop.x_min[i] <= x <= loop.x_max[i]:
             return OUT_OF_BOX
-        if not abs(x) + abs(loop.x_ref[i]) < _MAX_MAGNITUDE * scale:
+        if not abs(x) + abs(loop.x_ref[i]) < MAX_MAGNITUDE * scale:
             outcome = BAD_READING
         jump = max(jump, abs(x - loop.past_x[0, i]) / scale)
         size = max(size, abs(loop.past_x[0, i] - loop.x_ref[i]) / scale)
     if outcome or not loop.started:
         return outcome
-    threshold = loop.glitch_jump * max(1.0, loop.activity, size)
-    patience = _ABSURD_JUMP_TICKS if jump > _ABSURD_JUMP * threshold else loop.glitch_ticks
-    if jump > threshold and loop.doubted < patience:
+    if loop.doubted < _ticks_to_doubt(
+        jump, size, loop.activity, loop.glitch_jump, loop.glitch_ticks
+    ):
         loop.doubted += 1
         return GLITCH
     loop.doubted = 0
-    loop.activity = max(jump, _ACTIVITY_DECAY * loop.activity)
+    loop.activity = _next_activity(loop.activity, jump)
     return 0
 
 

@@ -7,6 +7,7 @@ import numpy as np
 from controller_service.estimation.ridge import update
 from controller_service.estimation.window import WindowFit, empty, slide
 from controller_service.methods import loop as io
+from controller_service.methods.handover import is_overdue
 from controller_service.methods.loop import Loop
 from controller_service.numerics import matrices as mx
 from controller_service.numerics.kernels import kernel
@@ -97,7 +98,7 @@ def advance(method: PaperMethod, begin: bool, units: int, finish: bool) -> int:
     """Begin a tick, do `units` of optional work, and finish it. Returns the outcome bits."""
     loop = method.loop
     if begin:
-        method.outcome = io.admit(loop)
+        method.outcome, loop.unseen = io.admit(loop), 0
         _keep_epochs(method)
         if method.outcome & io.NO_INPUT:
             return method.outcome
@@ -122,7 +123,7 @@ def advance(method: PaperMethod, begin: bool, units: int, finish: bool) -> int:
 
 @kernel
 def _keep_epochs(method: PaperMethod) -> None:
-    new_episode = method.forgets_episodes and method.loop.step == 1
+    new_episode = method.forgets_episodes and method.loop.new_episode != 0
     if new_episode or method.age >= method.epoch > 0:
         empty(method.window)
         method.age = 0
@@ -196,6 +197,8 @@ def _hand_over_estimate(method: PaperMethod) -> None:
 @kernel
 def _act(method: PaperMethod) -> None:
     loop, search, lq, rest = method.loop, method.search, method.search.lq, method.rest
+    if is_overdue(loop.terms, loop.frame[io.WORK] >= method.units, loop.has_law != 0):
+        _hand_over_estimate(method)
     load_model(lq, search.best)
     steady = loop.horizon == 0 and solve_steady(lq, _DOUBLINGS, _TOLERANCE)
     if not steady:
@@ -203,8 +206,6 @@ def _act(method: PaperMethod) -> None:
         solve_finite(lq, min(search.steps, remaining))
         close_loop(lq)
     _aim(method, search.best)
-    if loop.frame[io.WORK] < method.units:
-        _hand_over(method)
     resting_error = 0.0
     for i in range(loop.n):
         resting_error = max(resting_error, abs(rest.error[i]) / loop.x_scale[i])
@@ -238,4 +239,4 @@ def _hand_over(method: PaperMethod) -> None:
         for i in range(loop.n):
             loop.law_gain[j, i] = K[j, i]
             loop.law_bias[j] -= K[j, i] * loop.x_ref[i]
-    loop.has_law = 1
+    io.note_law(loop, 0, 0)

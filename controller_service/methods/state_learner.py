@@ -88,7 +88,6 @@ class StateLearner(Workspace):
     law_holds: int
     settled: int
     searched: int
-    handed_over: int
     origin: Vector
     zero: Vector
     shift: Vector
@@ -245,7 +244,7 @@ def start_plan(learner: StateLearner, loop: Loop, scaling: Scaling, bounds: Boun
     mx.copy_vector(plan.rest.anchor, bounds.mean)
     choose_discount(plan)
     start_search(learner.optimist, plan, learner.generator)
-    learner.searched = learner.handed_over = 0
+    learner.searched = 0
     learner.settled = learner.law_holds and is_settled(learner.bank)
     learner.optimist.done = learner.settled and loop.step % _SETTLED_TICKS != _SETTLED_TICKS // 2
     return outcome
@@ -262,14 +261,13 @@ def search(learner: StateLearner) -> bool:
 
 
 @kernel
-def hand_over_law(learner: StateLearner, loop: Loop, scaling: Scaling) -> int:
+def hand_over_law(learner: StateLearner, loop: Loop, scaling: Scaling, overdue: bool) -> int:
     """Write the estimate's own law to the loop. Returns the outcome bits.
 
     Optimism explores, which a law that runs unattended should not.
     """
     plan, bank = learner.plan, learner.bank
-    learner.handed_over = 1
-    if learner.settled and loop.step % _SETTLED_TICKS:
+    if learner.settled and loop.has_law and loop.step % _SETTLED_TICKS and not overdue:
         return 0
     learner.law_holds = solve_model(plan, plan.theta, 1.0)
     learner.law_holds &= gain_variance(plan) < _MAX_GAIN_VARIANCE
@@ -285,7 +283,7 @@ def hand_over_law(learner: StateLearner, loop: Loop, scaling: Scaling) -> int:
 def act(
     learner: StateLearner, loop: Loop, scaling: Scaling, bounds: Bounds, may_probe: bool
 ) -> None:
-    """Choose `u` within the bounds. If `hand_over_law` found no time, this law stands in."""
+    """Choose `u` within the bounds."""
     plan, optimist, action = learner.plan, learner.optimist, learner.action
     found = optimist.best_cost < math.inf if learner.searched else carry_on(optimist, plan)
     load_model(plan, optimist.best)
@@ -293,8 +291,6 @@ def act(
     mx.copy(plan.lq.P, optimist.best_P if found else plan.lq.Q)
     update_gain(plan.lq)
     aim(plan, optimist.best)
-    if found and not learner.handed_over:
-        _publish_law(plan, loop, scaling)
     remember_rest(plan, bounds.reach_low, bounds.reach_high)
     choose(action, plan, bounds)
     if may_probe:
@@ -351,5 +347,4 @@ def _publish_law(plan: Plan, loop: Loop, scaling: Scaling) -> None:
             gain[a, j] = unit * K[a, j] / scaling.u_unit[b]
             bias -= gain[a, j] * scaling.u_origin[b]
         loop.law_bias[a] = bias
-    loop.law_shape[0], loop.law_shape[1] = layout.inputs // n - 1, layout.past_inputs
-    loop.has_law = 1
+    io.note_law(loop, layout.inputs // n - 1, layout.past_inputs)

@@ -6,7 +6,6 @@ bytes in that order, then the CRC-32 of everything before it, little-endian.
 
 import json
 import math
-import os
 import zlib
 from collections.abc import Iterator
 from pathlib import Path
@@ -15,6 +14,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from controller_service.service.file_writer import replace_file
 from protocol.errors import InputError
 
 Snapshot = dict[str, NDArray[Any]]
@@ -26,19 +26,7 @@ _CRC_BYTES = 4
 
 def write_checkpoint(path: Path, plant: str, snapshot: Snapshot) -> None:
     """Replace `path` atomically: after any crash it holds the old checkpoint or the new one."""
-    unfinished = path.with_suffix(".tmp")
-    try:
-        with unfinished.open("wb") as file:
-            crc = 0
-            for piece in _pieces(plant, snapshot):
-                file.write(piece)
-                crc = zlib.crc32(piece, crc)
-            file.write(crc.to_bytes(_CRC_BYTES, "little"))
-            file.flush()
-            os.fsync(file.fileno())
-        unfinished.replace(path)
-    finally:
-        unfinished.unlink(missing_ok=True)
+    replace_file(path, _with_checksum(_pieces(plant, snapshot)), ".tmp")
 
 
 def read_checkpoint(path: Path) -> tuple[str, Snapshot]:
@@ -60,6 +48,14 @@ def read_checkpoint(path: Path) -> tuple[str, Snapshot]:
         return header["plant"], snapshot
     except (ValueError, TypeError, KeyError, OverflowError, RecursionError) as error:
         raise InputError(f"the checkpoint is damaged or unknown: {error}") from None
+
+
+def _with_checksum(pieces: Iterator[memoryview]) -> Iterator[memoryview]:
+    crc = 0
+    for piece in pieces:
+        crc = zlib.crc32(piece, crc)
+        yield piece
+    yield memoryview(crc.to_bytes(_CRC_BYTES, "little"))
 
 
 def _pieces(plant: str, snapshot: Snapshot) -> Iterator[memoryview]:

@@ -4,11 +4,11 @@ import hashlib
 import itertools
 import re
 import tempfile
-import threading
 from collections.abc import Callable
 from pathlib import Path
 
 from controller_service.service.checkpoint_file import Snapshot, read_checkpoint, write_checkpoint
+from controller_service.service.file_writer import FileWriter
 from controller_service.service.log import Log
 from protocol.errors import InputError
 
@@ -20,34 +20,36 @@ def checkpoint_name(plant: str) -> str:
 
 
 class Checkpoints:
-    """Only a plant's newest snapshot waits for the disk, so a slow disk costs bounded memory."""
-
     def __init__(self, folder: Path, log: Log) -> None:
         try:
             folder.mkdir(parents=True, exist_ok=True)
             tempfile.TemporaryFile(dir=folder).close()
         except OSError as error:
             raise InputError(f"cannot keep state in {folder}: {error.strerror}") from None
-        self.failures = 0
-        self.problem: str | None = None
-        self._folder = folder
-        self._log = log
-        self._unwritten: dict[str, Snapshot] = {}
-        self._changed = threading.Condition()
-        threading.Thread(target=self._write, name="checkpoints", daemon=True).start()
+        self.folder, self._log = folder, log
+        self._writer = FileWriter("checkpoints", self._write)
+
+    @property
+    def failures(self) -> int:
+        return self._writer.failures
+
+    @property
+    def problem(self) -> str | None:
+        return self._writer.problem
 
     def save(self, plant: str, snapshot: Snapshot) -> None:
-        with self._changed:
-            self._unwritten[plant] = snapshot
-            self._changed.notify_all()
+        self._writer.submit(plant, snapshot)
 
     def is_writing(self, plant: str) -> bool:
-        return plant in self._unwritten
+        """False while the disk fails, so that a newer snapshot may take the waiting one's place."""
+        return plant in self._writer.unwritten and not self.problem
 
-    def recall(self, plant: str, resume: Callable[[Snapshot], None]) -> bool:
+    def recall(
+        self, plant: str, resume: Callable[[Snapshot], None], warn: Callable[[str], object] = str
+    ) -> bool:
         """Hand the plant's checkpoint to `resume`; set it aside if it is damaged or refused."""
-        path = self._folder / checkpoint_name(plant)
-        snapshot = self._unwritten.get(plant)
+        path = self.folder / checkpoint_name(plant)
+        snapshot = self._writer.unwritten.get(plant)
         try:
             if snapshot is None:
                 owner, snapshot = read_checkpoint(path)
@@ -57,18 +59,15 @@ class Checkpoints:
         except FileNotFoundError:
             return False
         except (InputError, OSError) as error:
-            self._wait(lambda: plant not in self._unwritten, patience=1.0)
+            self._writer.wait_for(plant, patience=1.0)
             self._set_aside(path, plant, str(error))
+            warn(str(error))
             return False
         return True
 
     def close(self, patience: float = 5.0) -> None:
-        if not self._wait(lambda: not self._unwritten, patience):
-            self._log.warning("checkpoints_unwritten", plants=list(self._unwritten))
-
-    def _wait(self, done: Callable[[], bool], patience: float) -> bool:
-        with self._changed:
-            return self._changed.wait_for(done, patience)
+        if not self._writer.close(patience):
+            self._log.warning("checkpoints_unwritten", plants=list(self._writer.unwritten))
 
     def _set_aside(self, path: Path, plant: str, reason: str) -> None:
         names = (path.with_suffix(f".set-aside-{number}") for number in itertools.count(1))
@@ -78,20 +77,5 @@ class Checkpoints:
             kept = f"nowhere: {error.strerror}"
         self._log.warning("checkpoint_set_aside", plant=plant, reason=reason, kept=kept)
 
-    def _write(self) -> None:
-        while True:
-            with self._changed:
-                self._changed.wait_for(lambda: self._unwritten)
-                plant, snapshot = next(iter(self._unwritten.items()))
-            try:
-                write_checkpoint(self._folder / checkpoint_name(plant), plant, snapshot)
-                self.problem = None
-            except OSError as error:
-                self.failures += 1
-                self.problem = f"cannot write checkpoints: {error.strerror}"
-            with self._changed:
-                newest = self._unwritten.pop(plant)
-                if newest is not snapshot:
-                    self._unwritten[plant] = newest
-                self._changed.notify_all()
-            del snapshot, newest
+    def _write(self, plant: str, snapshot: Snapshot) -> None:
+        write_checkpoint(self.folder / checkpoint_name(plant), plant, snapshot)

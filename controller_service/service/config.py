@@ -1,6 +1,6 @@
 """The service's TOML file: its own options, and the settings that it holds for plants."""
 
-import math
+import operator
 import warnings
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
@@ -13,11 +13,16 @@ from protocol.errors import InputError, SettingsError
 from protocol.files import read_toml
 from protocol.limits import LIMITS, narrowed
 from protocol.messages import DEFAULT_ENDPOINT, LINKTEST_PREFIX
-from protocol.settings import Settings
-from protocol.validation import Schema, validate
+from protocol.settings import Settings, same_period
+from protocol.validation import Schema, near_miss, validate
 
 Positive = Annotated[float, Field(gt=0, allow_inf_nan=False)]
-_SAME_PERIOD = 0.05
+_STRICTER: dict[str, Callable[[Any, Any], Any]] = {
+    "trip_on": operator.add,
+    "trip_ticks": min,
+    "trip_on_safe": max,
+    "alarm_time": min,
+}
 _PATHS = ("record", "state", "key", "allow")
 
 
@@ -33,6 +38,7 @@ class Options(Schema):
     state: Path | None = None
     checkpoint_s: Positive = 2.0
     expire_s: Positive = 300.0
+    listed_only: bool = False
     max_loops: Annotated[int, Field(ge=1)] = 256
     max_memory_mb: Positive = 2048
     key: Path | None = None
@@ -72,6 +78,17 @@ class Config:
             raise InputError("encryption needs both --key and --allow; see `ofuctl keygen --help`")
         return config
 
+    def doubt_name(self, plant: str) -> str | None:
+        """What to say if `plant` looks like a slip for a listed one. Raises if it may not join."""
+        if plant in self.plants or plant.startswith(LINKTEST_PREFIX):
+            return None
+        near = near_miss(plant, self.plants)
+        doubt = f"the service's file has no section for {plant!r}"
+        doubt += f", but one for {near!r}, whose limits do not apply to it" if near else ""
+        if self.options.listed_only:
+            raise SettingsError(f"{doubt}; only listed plants are admitted")
+        return doubt if near else None
+
     def settings_for(
         self, plant: str, hello: Mapping[str, Any], warn: Callable[[str], object] = warnings.warn
     ) -> Settings:
@@ -85,6 +102,7 @@ class Config:
         values = own | given
         if "u_safe" in own:
             values["u_safe"] = own["u_safe"]
+        values |= _protections(own, given)
         if not own:
             return Settings.parse(values)
         shape = {name: values.get(name) for name in ("n", "m")}
@@ -99,11 +117,21 @@ class Config:
         return narrowed(values, Settings.parse(shape | limits, "the service's file"))
 
 
+def _protections(own: Mapping[str, Any], given: Mapping[str, Any]) -> dict[str, Any]:
+    """Where both sides say when to trip, the stricter holds."""
+    both = {name: join for name, join in _STRICTER.items() if name in own and name in given}
+    one, other = (
+        Settings.parse({"n": 1, "m": 1} | {name: side[name] for name in both})
+        for side in (own, given)
+    )
+    return {name: join(getattr(one, name), getattr(other, name)) for name, join in both.items()}
+
+
 def _other_period(own: Mapping[str, Any], given: Mapping[str, Any]) -> bool:
     one, other = (
         Settings.parse({"n": 1, "m": 1, "dt": each.get("dt")}).dt for each in (own, given)
     )
-    return bool(one and other and not math.isclose(one, other, rel_tol=_SAME_PERIOD))
+    return not same_period(one, other)
 
 
 def _given(value: Any) -> bool:

@@ -74,12 +74,10 @@ class Housekeeping:
         return self._summary() | {"type": "status", "loops": reports}
 
     def _checkpoint(self, loop: Loop, now: float) -> bool:
-        # A trip or a reset must outlive a crash, so it does not wait for the interval.
-        latch_moved = (loop.mode == "tripped") != loop.saved_tripped
-        due = loop.unsaved and (latch_moved or now - loop.saved >= self.checkpoint_s)
+        due = loop.unsaved and now - loop.saved >= self.checkpoint_s
         if self.checkpoints is None or not due or self.checkpoints.is_writing(loop.plant):
             return False
-        loop.saved, loop.saved_tripped = now, loop.mode == "tripped"
+        loop.saved = now
         if loop.worker.unfinished or loop.memory_bytes > _QUICK_SNAPSHOT_BYTES:
             self.server.offload(loop, partial(self.table.save, loop), lambda _: None)
         else:
@@ -100,7 +98,7 @@ class Housekeeping:
         self._load = sum(loop.load for loop in loops)
         # A lockstep loop takes what is left, so it cannot overload anything.
         overloaded = sum(loop.load for loop in loops if loop.settings.dt) > _FULL_LOAD
-        parts = (self.recorder, self.checkpoints, self.metrics)
+        parts = (self.recorder, self.checkpoints, self.table.latches, self.metrics)
         problems = [part.problem for part in parts if part and part.problem]
         problems += [_OVERLOADED] if overloaded else []
         for problem in problems:
@@ -116,6 +114,9 @@ class Housekeeping:
 
     def _summary(self) -> Message:
         problems = self._problems
+        trips, loops = self.table.latches.trips.copy(), self.table.by_plant.copy()
+        away = {plant: trip.as_dict() for plant, trip in trips.items() if plant not in loops}
+        remarks = [f"{plant}: {text}" for plant, loop in loops.items() for text in loop.remarks]
         lost = [f"{self.log.lost} log lines were lost"] if self.log.lost else []
         return {
             "version": VERSION,
@@ -124,10 +125,11 @@ class Housekeeping:
             "telemetry": self.telemetry.endpoint,
             "load": self._load,
             "overloaded": _OVERLOADED in problems,
-            "tripped_away": [k for k, x in self.table.latched.copy().items() if x is not None],
+            "tripped_away": list(away),
+            "trips_away": away,
             "errors": dict(self.server.errors),
             "log_lines_lost": self.log.lost,
             "checkpoint_failures": self.checkpoints.failures if self.checkpoints else 0,
             "unrecorded": self.recorder.dropped if self.recorder else 0,
-            "warnings": self.refusals + problems + lost,
+            "warnings": self.refusals + problems + remarks + lost,
         }

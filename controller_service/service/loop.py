@@ -1,30 +1,30 @@
 """One plant's loop: its controller, and the account of its ticks."""
 
+import math
 import secrets
-import threading
 import time
 from typing import Any
-
-import numpy as np
 
 from controller_service.controller import Controller
 from controller_service.frame import FrameLayout
 from controller_service.recording.track import Track
+from controller_service.service import published
 from controller_service.service.histogram import Histogram
+from controller_service.service.latches import Latches
+from controller_service.service.liveness import Liveness
 from controller_service.service.log import Log
-from controller_service.service.states import Sequencer, State
+from controller_service.service.states import KeyCheck, Sequencer, State
 from controller_service.service.workers import Worker
+from protocol.box import Box
 from protocol.messages import LINKTEST_PREFIX, VERSION, Message, WireError, vector
 from protocol.settings import Settings
+from protocol.trips import Trip, trip_warning
 
 # A lockstep loop has no deadline, but must not starve behind those that have.
 _LOCKSTEP_PATIENCE_S = 1.0
 # Receiving, decoding and sending a tick, roughly; it counts towards a loop's load.
 _WIRE_S = 25e-6
 _IDLE_PERIODS = 3
-_SINCE_0_1 = (
-    *("response_time", "direction", "alarm_time", "trip_on", "trip_ticks", "trip_on_safe"),
-)
 
 # One tick for the telemetry: tick, monotonic time, compute_us, latency_us, the controller's frame.
 Traced = tuple[int, float, float, float, bytes]
@@ -33,28 +33,36 @@ Traced = tuple[int, float, float, float, bytes]
 class Loop:
     """The controller is used by one thread at a time: by `worker` while it has a job.
 
-    `lock` is held by such a job, so that whoever retires the loop can wait for it.
+    `trip` is the plant's latch. The controller is brought into line with it before each tick.
     """
 
     def __init__(
-        self, plant: str, session: Any, controller: Controller, worker: Worker, log: Log
+        self,
+        plant: str,
+        session: Any,
+        controller: Controller,
+        worker: Worker,
+        log: Log,
+        latches: Latches,
     ) -> None:
         settings = self.settings = controller.settings
         # Random, so that no rig's ID from before a restart can name another rig's loop.
         self.id = "L" + secrets.token_hex(6)
         self.plant, self.session = plant, session
         self.transient = plant.startswith(LINKTEST_PREFIX)
-        self.controller, self.worker, self.lock = controller, worker, threading.Lock()
-        self.in_force = settings.as_dict()
-        self._for_older_links = _block_model_apart(settings, self.in_force)
-        self.published_settings = _hints_apart({"settings": self.in_force} | self._for_older_links)
+        self.controller, self.worker = controller, worker
+        self._welcomed_settings = published.for_welcome(settings)
+        self.published_settings = published.for_telemetry(self._welcomed_settings)
         self.memory_bytes = Controller.memory_bytes(settings)
-        self.resumed = self.retired = self.reset_due = False
-        self.unsaved = self.saved_tripped = False
+        self.resumed = self.retired = self.unsaved = self._gave_law = False
+        # What the rig and the operator should know of how the hello was taken.
+        self.remarks: list[str] = []
         self.layout = FrameLayout(settings.n, settings.m)
-        # The reading that tripped this loop, and one that tripped its plant in an earlier loop.
-        self.trip_reading: list[float] = []
-        self.trip_due: list[float] | None = None
+        self.trip: Trip | None = None
+        self.alarms: tuple[str, ...] = ()
+        self._latches, self._box, self._keys = latches, Box(settings), KeyCheck()
+        self._trip_in_controller: Trip | None = None
+        self._recorded: tuple[tuple[str, ...], Trip | None] = ((), None)
         self.truth: Any = None
         self.track: Track | None = None
         self.trace: list[Traced] | None = None
@@ -66,16 +74,18 @@ class Loop:
         # How many states the waiting one has replaced.
         self.backlog = 0
         # Seconds that a tick is expected to compute, and the most that others can wait for it.
-        self.cost = self._last_cost = _first_guess(settings)
+        self.cost = self._last_cost = min(expected_tick_s(settings), settings.budget or math.inf)
         self.allowance = 0.0
 
-        self.mode = controller.mode
+        # Until its first tick, nothing is being controlled.
+        self.mode = "safe"
         self.warning: str | None = None
-        self.heard = self.saved = self._measured = time.monotonic()
+        self.saved = self._measured = time.monotonic()
+        self.liveness = Liveness(settings.dt, self.saved)
         self.latency = Histogram()
         self.ticks = self.drops = self.skips = 0
         self.load = 0.0
-        self._late = self._rig_missed = self._measured_ticks = 0
+        self._late = self._measured_ticks = 0
         self._compute_us = 0.0
         self._period_us = (settings.dt or float("inf")) * 1e6
         self._changes = controller.changes
@@ -83,41 +93,69 @@ class Loop:
         self._log = log
 
     def welcome(self) -> Message:
-        reply = {"type": "welcome", "version": VERSION, "loop": self.id}
-        reply |= {"settings": self.in_force, "resumed": self.resumed}
-        return reply | self._for_older_links
+        if self.sequencer.lost_count:
+            self.sequencer = Sequencer(self.settings.n, self.settings.m)
+        reply = {"type": "welcome", "version": VERSION, "loop": self.id, "resumed": self.resumed}
+        return (
+            reply | self._welcomed_settings | ({"warnings": self.remarks} if self.remarks else {})
+        )
+
+    def arrive(self, state: State) -> None:
+        """Look at a new state at once: in a backlog, the controller may never see it."""
+        liveness, message = self.liveness, state.message
+        liveness.heard, liveness.gap = state.arrived, state.arrived - liveness.heard
+        trip = self._box.check(state.x)
+        if "trip" in message or "tripped_at" in message:
+            trip = self._trip_told(message) or trip
+        if trip is not None and self.trip is None:
+            self.set_trip(trip)
+
+    def set_trip(self, trip: Trip | None) -> None:
+        """Latch a trip, or clear it."""
+        if trip != self._latches.of(self.plant) and not self.transient:
+            self._latches.set(self.plant, trip)
+        self.trip, self.warning = trip, trip_warning(trip) if trip else None
+        self._note_alarms(trip.alarms if trip else ())
+        self._note_mode("tripped" if trip else "safe")
+
+    def prepare(self) -> None:
+        """Called on the tick thread, just before `compute` runs on either."""
+        if self.trip is not self.controller.trip:
+            self.controller.reset()
+            if self.trip is not None:
+                self.controller.latch(self.trip)
+        self._trip_in_controller = self.trip
 
     def compute(self, state: State) -> Message:
         """The control message for `state`."""
         controller, previous, message = self.controller, self._previous, state.message
-        if previous is not None:
-            if state.run != previous.run:
-                controller.start_episode()
-            elif state.tick != previous.tick + 1:
-                controller.skip(state.tick - previous.tick - 1)
-                self.skips += 1
-        x = state.x
-        if self.trip_due is not None or "tripped_at" in message:
-            x = self._earlier_trip(message) or x
+        if previous is None or state.run != previous.run:
+            self._begin_run(state, previous)
+        elif state.tick != previous.tick + 1:
+            controller.skip(state.tick - previous.tick - 1)
+            self.skips += 1
         began = time.perf_counter()
-        u = controller.step(x, state.x_ref, state.u_applied)
+        u = controller.step(state.x, state.x_ref, state.u_applied)
         reply = {
             "type": "control",
             "tick": state.tick,
             "u": u.tolist(),
             "mode": controller.mode,
             "compute_us": (time.perf_counter() - began) * 1e6,
+            "alarms": (),
         }
         self._previous = state
         if controller.warning is not None:
-            reply["warning"] = controller.warning
-        if "law" in message and message["law"] and (law := controller.law) is not None:
-            reply["law"] = {
-                "gain": law.gain.tolist(),
-                "bias": law.bias.tolist(),
-                "past_states": law.past_states,
-                "past_inputs": law.past_inputs,
-            }
+            reply["warning"], reply["alarms"] = controller.warning, controller.alarms
+            if controller.trip is not None:
+                reply["trip"] = controller.trip.as_dict()
+        if not self._keys.harmless.issuperset(message) and (doubt := self._keys.doubt(message)):
+            reply["warning"] = "; ".join(filter(None, (controller.warning, doubt)))
+        if message.get("law"):
+            if law := controller.law:
+                reply["law"], self._gave_law = law.as_dict(), True
+            elif self._gave_law:
+                reply["law"] = None
         return reply
 
     def account(self, state: State, reply: Message, sent: float) -> None:
@@ -131,14 +169,19 @@ class Loop:
         if latency_us > self._period_us:
             self._late += 1
         # The lesser of the last two, so that one preemption does not make a loop look heavy.
-        cost = compute_us * 1e-6
-        self.cost = cost if cost < self._last_cost else self._last_cost
-        self._last_cost = cost
+        # A tick in another mode does no search, and says nothing of the next.
+        if reply["mode"] == "normal":
+            cost = compute_us * 1e-6
+            self.cost = cost if cost < self._last_cost else self._last_cost
+            self._last_cost = cost
         if reply["mode"] != self.mode or self.warning is not None or "warning" in reply:
             self._note_events(reply)
         if "missed" in message or "truth" in message:
             self._note_extras(message)
         if self.track is not None:
+            if (standing := (reply["alarms"], self.controller.trip)) != self._recorded:
+                self._recorded = standing
+                self.track.alarms(state.tick, reply["alarms"], reply.get("trip"))
             round_trip_us = _figure(message.get("round_trip_us"))
             self.track.tick(state.tick, state.episode, compute_us, latency_us, round_trip_us)
         if self.trace is not None:
@@ -146,42 +189,36 @@ class Loop:
                 (state.tick, sent, compute_us, latency_us, self.controller.frame.tobytes())
             )
 
-    def reset(self) -> None:
-        """Clear a trip; if the worker has the controller, once it hands it back."""
-        self.reset_due = bool(self.worker.unfinished)
-        if not self.reset_due:
-            self.controller.reset()
-            self.trip_due = None
-            self.mode, self.warning, self.unsaved = self.controller.mode, None, True
-
-    def inherit_trip(self, reading: list[float] | None) -> None:
-        """The plant's last loop ended tripped, on `reading`; None if it has been reset since."""
-        if reading is None:
-            self.reset()
-        elif self.mode == "tripped" or self._outside_box(reading):
-            self.mode, self.trip_reading, self.trip_due = "tripped", reading, reading
-
     def measure_load(self, now: float) -> None:
         """`load` is the share of one core that serving every tick of this loop takes."""
         ticks, dt = self.ticks - self._measured_ticks, self.settings.dt
         seconds = self._compute_us * 1e-6 + ticks * _WIRE_S
         if ticks:
             self.load = seconds / (ticks * dt if dt else now - self._measured)
-        elif now - self.heard > _IDLE_PERIODS * self.patience:
+        elif now - self.liveness.heard > _IDLE_PERIODS * self.patience:
             self.load = 0.0
         self._measured, self._measured_ticks, self._compute_us = now, self.ticks, 0.0
 
     def health(self) -> Message:
         """What status, telemetry and metrics say of this loop. Any thread may ask."""
+        now, trip, mode, warning = time.monotonic(), self.trip, self.mode, self.warning
+        idle, silent = max(0.0, now - self.liveness.heard), self.liveness.is_silent(now)
+        if trip is None and (silent or self.sequencer.lost_count):
+            mode, warning = "silent", f"the rig is silent: no new state for {idle:.0f} s"
+        elif mode == "normal" and self.liveness.is_unheard(self.ticks):
+            mode, warning = "fallback", "the replies do not reach the rig in time"
         return {
             "plant": self.plant,
             "loop": self.id,
-            **{name: self.in_force[name] for name in ("n", "m", "method", "dt")},
-            "mode": self.mode,
-            "warning": self.warning,
+            **{name: getattr(self.settings, name) for name in ("n", "m", "method", "dt")},
+            "mode": mode,
+            "warning": warning,
+            "alarms": list(self.alarms),
+            "trip": trip and trip.as_dict(),
+            "silent": silent or mode == "silent",
             "resumed": self.resumed,
             "ticks": self.ticks,
-            "misses": max(self._rig_missed, self._late),
+            "misses": max(self.liveness.rig_missed, self._late),
             "drops": self.drops,
             "skips": self.skips,
             "unrecorded": self.track.dropped if self.track else 0,
@@ -190,61 +227,60 @@ class Loop:
             "latency_p50_us": self.latency.quantile(0.5),
             "latency_p99_us": self.latency.quantile(0.99),
             "load": self.load,
-            "idle": max(0.0, time.monotonic() - self.heard),
+            "idle": idle,
         }
 
-    def _earlier_trip(self, message: Message) -> list[float] | None:
-        """A reading outside the box that this controller has not seen, and must trip on."""
-        reading, self.trip_due = self.trip_due or message.get("tripped_at"), None
-        if self.controller.mode == "tripped" or not self._outside_box(reading):
-            return None
-        self.controller.skip()
-        return vector("tripped_at", reading, self.settings.n)
+    def _begin_run(self, state: State, previous: State | None) -> None:
+        into = _figure(state.message.get("episode_tick"))
+        if previous is not None or into is not None:
+            self.controller.start_episode()
+        if into:
+            self.controller.skip(int(into))
 
-    def _outside_box(self, reading: Any) -> bool:
+    def _trip_told(self, message: Message) -> Trip | None:
+        """A trip that the rig has latched, and that this controller may not have seen."""
+        if message.get("trip"):
+            return Trip.read(message["trip"])
         try:
-            x = np.array(vector("tripped_at", reading, self.settings.n))
+            return self._box.breach(
+                vector("tripped_at", message.get("tripped_at"), self.settings.n)
+            )
         except WireError:
-            return False
-        return bool(
-            np.any(np.isfinite(x) & ((x < self.settings.x_min) | (x > self.settings.x_max)))
-        )
+            return None
 
     def _note_events(self, reply: Message) -> None:
-        self.warning = reply.get("warning")
-        if reply["mode"] != self.mode:
-            self.mode = reply["mode"]
-            if self.mode == "tripped":
-                self.trip_reading = self.controller.frame[self.layout.x].tolist()
-            write = self._log.info if self.mode == "normal" else self._log.warning
-            write("mode", plant=self.plant, tick=reply["tick"], mode=self.mode, why=self.warning)
+        if self.controller.trip is not self._trip_in_controller and self.trip is None:
+            self.set_trip(self.controller.trip)
+        # A trip or a reset that came during the tick is newer than the reply.
+        elif self.trip is self.controller.trip:
+            self.warning = reply.get("warning")
+            self._note_alarms(reply["alarms"])
+            self._note_mode(reply["mode"])
         if self.controller.changes != self._changes:
             self._changes = self.controller.changes
             self._log.info("change_detected", plant=self.plant, tick=reply["tick"])
 
+    def _note_mode(self, mode: str) -> None:
+        if mode != self.mode:
+            self.mode, tick = mode, self.sequencer.newest and self.sequencer.newest.tick
+            write = self._log.info if mode == "normal" else self._log.warning
+            write("mode", plant=self.plant, tick=tick, mode=mode, why=self.warning)
+
+    def _note_alarms(self, alarms: tuple[str, ...]) -> None:
+        for name in alarms:
+            if name not in self.alarms:
+                self._log.warning("alarm", plant=self.plant, alarm=name)
+        for name in self.alarms:
+            if name not in alarms:
+                self._log.info("alarm_ended", plant=self.plant, alarm=name)
+        self.alarms = alarms
+
     def _note_extras(self, message: Message) -> None:
-        self._rig_missed = max(self._rig_missed, int(_figure(message.get("missed")) or 0))
+        self.liveness.note_missed(int(_figure(message.get("missed")) or 0), self.ticks)
         if "truth" in message:
             self.truth = message["truth"]
             if self.track is not None:
                 self.track.truth(self.truth)
-
-
-def _block_model_apart(settings: Settings, in_force: Message) -> Message:
-    """A `Link` of release 0.1 refuses a welcome whose `model` has a stride or a delay."""
-    if settings.model is None or not settings.model.in_blocks:
-        return {}
-    folded = {
-        name: part.tolist() for name, part in zip("ABc", settings.model.folded(), strict=True)
-    }
-    return {"settings": in_force | {"model": folded}, "block_model": in_force["model"]}
-
-
-def _hints_apart(message: Message) -> Message:
-    """`ofuctl watch` of release 0.1 refuses telemetry whose settings hold a name new to it."""
-    settings = dict(message["settings"])
-    hints = {name: settings.pop(name) for name in _SINCE_0_1}
-    return message | {"settings": settings, "hints": hints}
 
 
 def _figure(value: Any) -> float | None:
@@ -252,7 +288,7 @@ def _figure(value: Any) -> float | None:
     return value if type(value) in (float, int) and 0 <= value < 1e15 else None
 
 
-def _first_guess(settings: Settings) -> float:
+def expected_tick_s(settings: Settings) -> float:
     """Seconds for a tick, before any has been timed: the Riccati steps of a whole search."""
     steps = (1 + settings.candidates) * settings.depth
-    return min(steps * (settings.n + settings.m) ** 3 * 0.5e-9, settings.budget or float("inf"))
+    return steps * (settings.n + settings.m) ** 3 * 0.5e-9

@@ -38,6 +38,7 @@ class Server:
         # The loops that have a state waiting and a controller that is free.
         self._ready: list[Loop] = []
         self._running = True
+        table.offload = self.offload
 
     def run(self, chores: Callable[[], Iterator[None]], status: Job) -> None:
         """`chores` gives one round of housekeeping, in pieces short enough to fit between ticks."""
@@ -83,8 +84,6 @@ class Server:
             if loop.waiting is not None and not loop.worker.unfinished:
                 self._ready.append(loop)
             then(result)
-            if loop.reset_due and not loop.retired:
-                loop.reset()
 
         if loop in self._ready:
             self._ready.remove(loop)
@@ -118,7 +117,6 @@ class Server:
 
     def _accept(self, message: Message, route: Route, as_json: bool, arrived: float) -> None:
         loop = self._table.find(message.get("loop"))
-        loop.heard = arrived
         newest = loop.sequencer.newest
         state = loop.sequencer.read(message, route, as_json, arrived)
         if state is newest:
@@ -127,6 +125,7 @@ class Server:
             else:
                 self._gateway.send(route, state.reply, as_json)
             return
+        loop.arrive(state)
         if loop.waiting is not None:
             loop.drops += 1
             loop.backlog += 1
@@ -172,9 +171,10 @@ class Server:
         assert state is not None
         if loop.retired:
             self._finish(loop, state, None)
-        elif loop.cost > loop.allowance:
-            job = partial(_compute_locked, loop, state)
-            self.offload(loop, job, partial(self._finish, loop, state))
+            return
+        loop.prepare()
+        if loop.cost > loop.allowance:
+            self.offload(loop, partial(loop.compute, state), partial(self._finish, loop, state))
         else:
             try:
                 reply: Any = loop.compute(state)
@@ -221,13 +221,8 @@ def _more_may_follow(loop: Loop, drained: bool, now: float) -> bool:
     if not loop.backlog or now - loop.waiting_since > _BACKLOG_S:
         return False
     pause = min(_BACKLOG_PAUSE_S, loop.patience / 2)
-    return not drained or (loop.backlog >= _LONG_BACKLOG and now - loop.heard < pause)
+    return not drained or (loop.backlog >= _LONG_BACKLOG and now - loop.liveness.heard < pause)
 
 
 def _deadline(loop: Loop) -> float:
     return loop.waiting_since + loop.patience
-
-
-def _compute_locked(loop: Loop, state: State) -> Message:
-    with loop.lock:
-        return loop.compute(state)

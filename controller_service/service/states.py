@@ -2,11 +2,22 @@
 
 import math
 from dataclasses import dataclass
+from typing import Any
 
 from controller_service.service.gateway import Route
-from protocol.messages import Message, WireError, integer, vector
+from protocol.messages import Message, WireError, integer, shown, vector
+from protocol.validation import near_miss
 
 _MAX_REPEATS = 8
+# Older ticks in a row that are stragglers no longer: fewer of them if they are this far behind.
+_STALE_TICKS, _FAR_STALE_TICKS, _FAR_BEHIND = 16, 2, 100
+_KEYS = (
+    *("type", "loop", "tick", "x", "x_ref", "u_applied", "episode", "episode_tick", "law"),
+    *("trip", "tripped_at", "missed", "round_trip_us", "truth"),
+)
+# Only a slip in one of these changes what is done.
+_KEYS_THAT_MATTER = ("x_ref", "u_applied", "episode", "tripped_at")
+_MOST_OTHER_KEYS = 64
 
 
 @dataclass(slots=True, eq=False)
@@ -38,9 +49,14 @@ class Sequencer:
         self.newest: State | None = None
         self._n, self._m = n, m
         self._episode_left: int | None = None
+        self._stale_ticks = 0
+        # The rig counts from somewhere else now, and is refused until it says hello.
+        self.lost_count = False
 
     def read(self, message: Message, route: Route, as_json: bool, arrived: float) -> State:
         """A new State, or the newest one if this is its tick again. Raises WireError."""
+        if self.lost_count:
+            raise WireError("unknown_loop", "the ticks have wrapped or restarted; say hello again")
         get = message.get
         tick = integer("tick", get("tick"))
         x, x_ref, u_applied = get("x"), get("x_ref"), get("u_applied")
@@ -68,13 +84,43 @@ class Sequencer:
             elif tick == newest.tick:
                 return newest
             elif tick < newest.tick:
-                raise WireError("stale_tick", f"tick {tick} is older than tick {newest.tick}")
+                raise self._stale(
+                    f"tick {tick} is older than tick {newest.tick}", newest.tick - tick
+                )
         state = State(message, route, as_json, arrived, tick, episode, run, x, x_ref, u_applied)
-        self.newest = state
+        self.newest, self._stale_ticks = state, 0
         return state
+
+    def _stale(self, why: str, behind: int) -> WireError:
+        self._stale_ticks += 1
+        most = _FAR_STALE_TICKS if behind > _FAR_BEHIND else _STALE_TICKS
+        self.lost_count = self._stale_ticks >= most
+        return WireError("stale_tick", why)
 
     def _begin_episode(self, episode: int, tick: int, newest: State) -> None:
         # A straggler from the episode just left neither restarts the ticks nor continues them.
         if episode == self._episode_left and tick not in (0, 1, newest.tick + 1):
-            raise WireError("stale_tick", f"episode {episode} is over")
+            raise self._stale(f"episode {episode} is over", 0)
         self._episode_left = newest.episode
+
+
+class KeyCheck:
+    """Unknown keys are ignored, but one that looks like a slip is pointed out."""
+
+    def __init__(self) -> None:
+        self.harmless = set(_KEYS)
+        self._slips: dict[Any, str] = {}
+
+    def doubt(self, message: Message) -> str | None:
+        """For a message with a key beyond `harmless`."""
+        for key in message.keys() - self.harmless - self._slips.keys():
+            if len(self.harmless) + len(self._slips) >= len(_KEYS) + _MOST_OTHER_KEYS:
+                break
+            if near := near_miss(key, _KEYS_THAT_MATTER):
+                self._slips[key] = near
+            else:
+                self.harmless.add(key)
+        for key, near in self._slips.items():
+            if key in message and near not in message:
+                return f"the state's key {shown(key)} is ignored; did you mean {near!r}?"
+        return None

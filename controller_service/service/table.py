@@ -4,7 +4,7 @@ import heapq
 import math
 import time
 from collections import deque
-from collections.abc import Generator
+from collections.abc import Callable, Generator
 from functools import partial
 from typing import Any
 
@@ -12,9 +12,11 @@ from controller_service.controller import Controller
 from controller_service.recording import Recorder
 from controller_service.service.checkpoints import Checkpoints
 from controller_service.service.config import Config
+from controller_service.service.latches import Latches
 from controller_service.service.log import Log
-from controller_service.service.loop import Loop
+from controller_service.service.loop import Loop, expected_tick_s
 from controller_service.service.workers import Job, Mailbox, Then, Worker
+from controller_service.snapshots import Snapshot
 from protocol.errors import InputError, LimitError
 from protocol.messages import VERSION, Message, WireError, integer, plant_name, shown
 from protocol.settings import Settings
@@ -29,8 +31,13 @@ _SHARE_OF_PERIOD = 0.2
 _NEVER_HEAVY_S = 200e-6
 _ALWAYS_HEAVY_S = 20e-3
 
-# Yields jobs for the background, is sent their results, and returns the reply.
-Admission = Generator[Job, Any, Message]
+# No search is given longer than this, whatever the loop's period.
+_LONGEST_TICK_S = 2.0
+_MOST_TRIPS = 4096
+
+# Yields jobs for the background or for a loop's own thread, is sent their results, and returns
+# the reply.
+Admission = Generator[Job | tuple[Loop, Job], Any, Message]
 
 
 class LoopTable:
@@ -46,12 +53,17 @@ class LoopTable:
     ) -> None:
         self.by_id: dict[str, Loop] = {}
         self.by_plant: dict[str, Loop] = {}
-        # Plants that left while tripped: the reading that did it, or None once they are reset.
-        self.latched: dict[str, list[float] | None] = {}
+        self.latches = Latches(log, checkpoints.folder if checkpoints else None)
+        # Runs a job on a loop's own thread while its states wait. The server provides it.
+        self.offload: Callable[[Loop, Job, Then], None]
+        # Retired loops whose last checkpoint is still to be taken.
+        self._leaving: dict[str, Loop] = {}
+        self._reset_away: dict[str, None] = {}
         self._config, self._mailbox, self._log = config, mailbox, log
         self._checkpoints, self._recorder = checkpoints, recorder
         self._superseded: dict[str, None] = {}
-        self._hellos: deque[tuple[Admission, Then]] = deque()
+        self._hellos: deque[tuple[Admission, Then, Any]] = deque()
+        self._admitting = 0
         self._worker = Worker(mailbox)
 
     def find(self, loop_id: Any) -> Loop:
@@ -71,131 +83,184 @@ class LoopTable:
 
     def admit(self, hello: Message, answer: Then) -> None:
         """`answer` is called later with the welcome, or with the exception that prevented it."""
-        if len(self._hellos) >= _WAITING_HELLOS:
+        if self._admitting >= _WAITING_HELLOS:
             raise WireError("over_limit", f"more than {_WAITING_HELLOS} hellos are waiting")
-        self._hellos.append((self._admission(hello), answer))
-        if len(self._hellos) == 1:
-            self._advance(None)
+        self._admitting += 1
+        self._enqueue(self._admission(hello), answer, None)
 
     def retire(self, loop: Loop, why: str) -> None:
         del self.by_id[loop.id], self.by_plant[loop.plant]
         loop.retired = True
-        loop.worker.stop()
         if loop.track is not None:
             loop.track.close()
-        if loop.mode == "tripped":
-            _remember(self.latched, loop.plant, None if loop.reset_due else loop.trip_reading)
-        if self._checkpoints is not None:
-            self._worker.submit(partial(self.save, loop), lambda _: None)
+        if self._checkpoints is None or why == "superseded":
+            loop.worker.stop()
+        else:
+            # On its own thread, since a tick may be under way there.
+            self._leaving[loop.plant] = loop
+            self.offload(loop, partial(self.save, loop), lambda _: self._release(loop))
         self._share_out()
         self._log.info("loop_closed", plant=loop.plant, why=why, ticks=loop.ticks)
 
     def expire(self, loop: Loop, now: float) -> None:
         """Retire `loop` if its rig has abandoned it."""
         limit = max(self._config.options.expire_s, _EXPIRY_PERIODS * (loop.settings.dt or 0))
-        if now - loop.heard > limit and not loop.worker.unfinished:
+        if now - loop.liveness.heard > limit and not loop.worker.unfinished:
             self.retire(loop, "expired")
 
     def reset(self, plant: Any) -> Message:
         """The operator's reset, also for a plant that is away."""
         loop = self.by_plant.get(plant_name(plant, "bad_message"))
-        if loop is not None:
-            was_tripped = loop.mode == "tripped"
-            loop.reset()
-        elif plant in self.latched:
-            was_tripped, self.latched[plant] = self.latched[plant] is not None, None
-        else:
+        trip = loop.trip if loop else self.latches.of(plant)
+        if loop is None and trip is None and plant not in self._reset_away:
             raise WireError("unknown_loop", f"there is no plant {shown(plant)} on this controller")
-        self._log.info("reset", plant=plant, was_tripped=was_tripped)
-        return {"type": "reset", "plant": plant, "was_tripped": was_tripped}
+        if loop is not None and trip is not None:
+            loop.set_trip(None)
+        elif trip is not None:
+            self.latches.set(plant, None)
+            _remember(self._reset_away, plant)
+        self._log.info("reset", plant=plant, was_tripped=trip is not None)
+        return {"type": "reset", "plant": plant, "was_tripped": trip is not None}
 
     def save(self, loop: Loop) -> None:
-        """Hand a snapshot to the checkpoint writer, after any tick that is under way."""
-        with loop.lock:
-            if self._checkpoints is not None and loop.unsaved:
-                loop.unsaved = False
-                self._checkpoints.save(loop.plant, loop.controller.snapshot())
+        """Hand a snapshot to the checkpoint writer. No tick may be under way."""
+        if self._checkpoints is not None and loop.unsaved:
+            loop.unsaved = False
+            self._checkpoints.save(loop.plant, loop.controller.snapshot())
 
     def close(self, patience: float) -> bool:
         """Retire every loop. False if some job is still running after `patience` seconds."""
-        # A loop in the middle of a long tick goes last, so that it holds up no other checkpoint.
-        loops = sorted(self.by_id.values(), key=lambda loop: loop.worker.unfinished)
-        for loop in loops:
+        loops = [*self.by_id.values(), *self._leaving.values()]
+        for loop in list(self.by_id.values()):
             self.retire(loop, "exit")
-        return self._worker.stop(patience) and not any(loop.lock.locked() for loop in loops)
+        deadline, ended = time.monotonic() + patience, True
+        for worker in (self._worker, *(loop.worker for loop in loops)):
+            ended &= worker.stop(max(deadline - time.monotonic(), 1e-3))
+        self.latches.close()
+        return ended
+
+    def _release(self, loop: Loop) -> None:
+        if self._leaving.get(loop.plant) is loop:
+            del self._leaving[loop.plant]
+        loop.worker.stop()
+
+    def _enqueue(self, admission: Admission, answer: Then, result: Any) -> None:
+        self._hellos.append((admission, answer, result))
+        if len(self._hellos) == 1:
+            self._advance(result)
 
     def _advance(self, result: Any) -> None:
         while self._hellos:
-            admission, answer = self._hellos[0]
+            admission, answer, _ = self._hellos[0]
             try:
                 failed = isinstance(result, Exception)
                 job = admission.throw(result) if failed else admission.send(result)
             except StopIteration as end:
+                self._admitting -= 1
                 answer(end.value)
             except Exception as error:  # noqa: BLE001 - one hello must not end the service
+                self._admitting -= 1
                 answer(_refusal(error.with_traceback(None)))
             else:
-                self._worker.submit(job, self._advance)
-                return
+                if not isinstance(job, tuple):
+                    self._worker.submit(job, self._advance)
+                    return
+                # It leaves the queue, so that one loop's long tick holds up no other hello.
+                self.offload(*job, partial(self._enqueue, admission, answer))
             self._hellos.popleft()
-            result = None
+            result = self._hellos[0][2] if self._hellos else None
 
     def _admission(self, hello: Message) -> Admission:
         _check_version(hello.get("version"))
         plant, session = plant_name(hello.get("plant")), hello.get("session")
         session = session[:64] if isinstance(session, str) else None
-        if session is not None:
-            if session in self._superseded:
-                raise self.gone(session)
-            if plant in self.by_plant and self.by_plant[plant].session == session:
-                return self.by_plant[plant].welcome()
-
+        if again := self._repeated(plant, session):
+            return again
+        remarks: list[str] = []
         values = {name: value for name, value in hello.items() if name not in _ENVELOPE_KEYS}
-        settings = yield partial(
-            self._config.settings_for, plant, values, partial(self._warn, plant)
-        )
+        settings = yield partial(self._settings, plant, values, remarks)
         self._check_room(plant, settings)
-        loop = yield lambda: Loop(
-            plant, session, Controller(settings), Worker(self._mailbox), self._log
-        )
-        old = self.by_plant.get(plant)
-        if old is not None:
-            for token in filter(None, (old.id, old.session)):
-                _remember(self._superseded, token, None)
-            self.retire(old, "superseded")
-        yield partial(self._start, loop, old)
+        snapshot = None
+        if old := self.by_plant.get(plant) or self._leaving.get(plant):
+            snapshot = yield old, partial(self._hand_on, old)
+            if again := self._repeated(plant, session):
+                return again
+            self._check_room(plant, settings)
+        loop = yield partial(self._build, plant, session, settings, snapshot, remarks)
 
-        loop.mode, loop.heard = loop.controller.mode, time.monotonic()
-        if plant in self.latched:
-            loop.inherit_trip(self.latched.pop(plant))
+        # Nothing below can fail, so the old loop serves until the new one stands.
+        if old := self.by_plant.get(plant):
+            for token in filter(None, (old.id, old.session)):
+                _remember(self._superseded, token)
+            self.retire(old, "superseded")
+        loop.liveness.heard, loop.remarks = time.monotonic(), remarks
         self.by_id[loop.id] = self.by_plant[plant] = loop
         self._share_out()
         self._log.info("loop_opened", plant=plant, method=settings.method, resumed=loop.resumed)
+        if trip := self.latches.of(plant):
+            loop.set_trip(trip)
         return loop.welcome()
 
-    def _start(self, loop: Loop, old: Loop | None) -> None:
-        """In the background: take over what was learned, and begin the recording."""
-        if old is not None and (old.resumed or old.controller.ticks):
-            with old.lock:
-                snapshot = old.controller.snapshot()
-            try:
-                loop.controller.resume(snapshot)
-                loop.resumed = True
-            except InputError as error:
-                self._warn(loop.plant, str(error))
-        if not loop.resumed and self._checkpoints is not None:
-            loop.resumed = self._checkpoints.recall(loop.plant, loop.controller.resume)
-        if self._recorder is not None and not loop.transient:
-            loop.track = self._recorder.open(loop.plant, loop.controller, loop.resumed)
+    def _repeated(self, plant: str, session: str | None) -> Message | None:
+        """The welcome that this session has had before, if it has."""
+        if session in self._superseded:
+            raise self.gone(session)
+        loop = self.by_plant.get(plant)
+        return loop.welcome() if loop and session is not None and loop.session == session else None
 
-    def _warn(self, plant: str, reason: str) -> None:
-        self._log.warning("model_not_used", plant=plant, reason=reason)
+    def _settings(self, plant: str, values: Message, remarks: list[str]) -> Settings:
+        if doubt := self._config.doubt_name(plant):
+            self._log.warning("plant_not_listed", plant=plant, reason=doubt)
+            remarks.append(doubt)
+        settings = self._config.settings_for(plant, values, partial(self._warn, plant, remarks))
+        if min(expected_tick_s(settings), settings.budget or math.inf) > _LONGEST_TICK_S:
+            return Settings.parse(settings.as_dict() | {"budget": _LONGEST_TICK_S})
+        return settings
+
+    def _hand_on(self, old: Loop) -> Snapshot | None:
+        self.save(old)
+        return old.controller.snapshot() if old.resumed or old.controller.ticks else None
+
+    def _build(
+        self,
+        plant: str,
+        session: Any,
+        settings: Settings,
+        snapshot: Snapshot | None,
+        remarks: list[str],
+    ) -> Loop:
+        """In the background: a loop with what was learned before, and its recording begun."""
+        controller, resumed = Controller(settings), False
+
+        def start_afresh(reason: str) -> None:
+            self._warn(plant, remarks, f"learning starts afresh: {reason}")
+
+        if snapshot is not None:
+            try:
+                controller.resume(snapshot)
+                resumed = True
+            except InputError as error:
+                start_afresh(str(error))
+        if not resumed and self._checkpoints is not None:
+            resumed = self._checkpoints.recall(plant, controller.resume, start_afresh)
+        loop = Loop(plant, session, controller, Worker(self._mailbox), self._log, self.latches)
+        loop.resumed = resumed
+        if self._recorder is not None and not loop.transient:
+            loop.track = self._recorder.open(plant, controller, resumed)
+        return loop
+
+    def _warn(self, plant: str, remarks: list[str], reason: str) -> None:
+        if reason not in remarks:
+            self._log.warning("model_not_used", plant=plant, reason=reason)
+            remarks.append(reason)
 
     def _check_room(self, plant: str, settings: Settings) -> None:
         options = self._config.options
         others = [loop for loop in self.by_id.values() if loop.plant != plant]
         if len(others) >= options.max_loops:
             raise LimitError(f"this controller is at its limit of {options.max_loops} loops")
+        if len(self.latches.trips) >= _MOST_TRIPS and plant not in self.latches.trips:
+            raise LimitError(f"{_MOST_TRIPS} plants are tripped; reset some of them first")
         needed = Controller.memory_bytes(settings) / 2**20
         free = options.max_memory_mb - sum(loop.memory_bytes for loop in others) / 2**20
         if needed > free:
@@ -237,7 +302,7 @@ def _refusal(error: Exception) -> Exception:
     return error
 
 
-def _remember(table: dict[str, Any], key: str, value: Any) -> None:
-    table[key] = value
+def _remember(table: dict[str, None], key: str) -> None:
+    table[key] = None
     if len(table) > _REMEMBERED:
         del table[next(iter(table))]

@@ -59,6 +59,33 @@ def test_stuck_disk_blocks_nobody_and_keeps_only_the_newest(tmp_path, monkeypatc
     assert read_checkpoint(tmp_path / checkpoint_name("a"))[1]["number"] == 99
 
 
+def test_failed_write_is_tried_again_without_another_tick(tmp_path):
+    obstacle = (tmp_path / checkpoint_name("a")).with_suffix(".tmp")
+    obstacle.mkdir()
+    checkpoints = Checkpoints(tmp_path, Log())
+    checkpoints.save("a", {"number": np.array(7)})
+    wait_until(lambda: checkpoints.problem)
+    obstacle.rmdir()
+    wait_until(lambda: not checkpoints.problem)
+    assert read_checkpoint(tmp_path / checkpoint_name("a"))[1]["number"] == 7
+
+
+@pytest.mark.parametrize("restart", [False, True])
+def test_another_period_starts_afresh_and_says_why(start_service, connect, tmp_path, restart):
+    service = start_service("--state", tmp_path)
+    rig = connect(service)
+    rig.hello("rig", dt=1), rig.state(0, [0.1, 0])
+    assert rig.hello("rig", dt=1.01)["resumed"]
+    rig.state(0, [0.1, 0])
+    if restart:
+        assert service.stop() == 0
+        rig = connect(start_service("--state", tmp_path))
+    welcome = rig.hello("rig", dt=5)
+    assert not welcome["resumed"]
+    assert "learned at dt = 1.01, and dt is now 5" in welcome["warnings"][0]
+    assert len(list(tmp_path.glob("*.set-aside-*"))) == 1
+
+
 def test_restart_resumes_without_relearning_and_without_a_glitch(start_service, tmp_path):
     """Each method's last reading before the exit is 1e8."""
     service, plants = start_service("--state", tmp_path), {}
@@ -102,7 +129,7 @@ def test_trip_outlives_a_kill(start_service, connect, config_file, tmp_path):
     rig = connect(service)
     rig.hello("rig", x_max=1)
     rig.state(0, [2, 0])
-    wait_until(lambda: list(tmp_path.glob("state/*.checkpoint")))
+    wait_until(lambda: list(tmp_path.glob("state/*.trip")))
     service.kill()
     rig = connect(start_service(config))
     for _ in range(2):

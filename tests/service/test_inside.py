@@ -1,41 +1,23 @@
 """What only shows from inside the process: a loop that raises, and garbage."""
 
 import gc
-import threading
 import weakref
 
 import pytest
-import zmq
 
-from controller_service.service.config import Config, Options
-from controller_service.service.gateway import Gateway
-from controller_service.service.log import Log
-from controller_service.service.security import Security
-from controller_service.service.server import Server
-from controller_service.service.table import LoopTable
-from controller_service.service.workers import Mailbox
+from tests.support.service_thread import ServiceThread
 from tests.support.waiting import wait_until
 
 
 @pytest.fixture
 def inside(tmp_path):
     """The socket loop on a thread, with the collector off as in the service."""
-    with zmq.Context() as context, (tmp_path / "log").open("wb") as file:
-        gateway = Gateway(context, "tcp://127.0.0.1:0", Security(Options(), print))
-        mailbox, log = Mailbox(gateway.ring), Log(file.fileno())
-        table = LoopTable(Config(), mailbox, log, None, None)
-        server = Server(gateway, table, mailbox, log)
-        thread = threading.Thread(target=server.run, args=(lambda: iter(()), dict))
-        thread.start()
-        table.endpoint = gateway.endpoint
+    with ServiceThread(tmp_path) as service:
+        service.table.endpoint = service.endpoint
         gc.collect()
         gc.disable()
-        yield table
+        yield service.table
         gc.enable()
-        server.stop()
-        thread.join()
-        gateway.close()
-        log.close()
 
 
 def test_loop_that_raises_disturbs_no_other(inside, connect):
@@ -66,3 +48,11 @@ def test_retired_loop_is_freed_without_a_collector(inside, connect, candidates):
     rig.hello("rig")
     rig.bye()
     wait_until(lambda: controller() is None, timeout=20)
+
+
+def test_takeover_that_fails_leaves_the_old_loop_serving(inside, connect, monkeypatch):
+    rig = connect(inside)
+    rig.hello("rig"), rig.state(0, [0.1, 0])
+    monkeypatch.setattr("controller_service.Controller.resume", lambda *_: bytes(2**60))
+    assert connect(inside).hello("rig")["code"] == "over_limit"
+    assert rig.state(1, [0.1, 0])["mode"] == "normal"

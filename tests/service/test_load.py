@@ -3,6 +3,7 @@
 import time
 
 import psutil
+import pytest
 
 from protocol import Link
 from tests.support.processes import frozen
@@ -77,12 +78,42 @@ def test_heavy_loop_does_not_hold_up_a_fast_one(connect, service, rig, plant_nam
     rig.bye(), heavy.bye()
 
 
-def test_takeover_during_a_heavy_tick_supersedes_that_tick(connect, service, rig, plant_name):
+def test_takeover_during_a_heavy_tick_lets_it_finish(connect, service, rig, plant_name):
     rig.hello(plant_name, **HEAVY)
     rig.send(rig.message(0, [0.1] * 24))
     assert rig.health(plant_name)["ticks"] == 0
     assert connect(service).hello(plant_name)["type"] == "welcome"
-    assert rig.receive()["code"] == "superseded"
+    assert rig.receive()["type"] == "control"
+    assert rig.state(1, [0.1] * 24)["code"] == "superseded"
+
+
+def test_heavy_loop_that_misses_a_sample_stays_on_its_own_thread(rig, plant_name):
+    """The light state is sent second, and answered first."""
+    light, heavy = rig.hello(plant_name, dt=0.01)["loop"], rig.hello("heavy", **HEAVY)["loop"]
+    rig.state(0, None), rig.state(1, None)
+    for tick in (2, 3):
+        rig.send(rig.message(tick, [0.1] * 24, loop=heavy))
+        assert rig.health("heavy")["ticks"] == tick
+        rig.send(rig.message(tick, [0.1, 0], loop=light))
+        assert [len(rig.receive()["u"]) for _ in range(2)] == [1, HEAVY["m"]]
+    rig.bye()
+
+
+@pytest.mark.parametrize("leaving", ["bye", "takeover"])
+def test_long_tick_is_bounded_and_holds_up_no_hello(start_service, connect, tmp_path, leaving):
+    service = start_service("--state", tmp_path)
+    heavy, successor, other = (connect(service) for _ in range(3))
+    largest = {"n": 64, "m": 32, "method": "r-ofu", "candidates": 10_000, "depth": 100}
+    assert heavy.hello("heavy", **largest)["settings"]["budget"] == 2
+    heavy.send(heavy.message(0, [0.1] * 64))
+    assert heavy.health("heavy")["ticks"] == 0
+    if leaving == "bye":
+        assert heavy.bye()["type"] == "bye"
+    successor.send({"type": "hello", "version": 1, "plant": "heavy"} | largest)
+    successor.ask({"type": "status"})
+    assert other.hello("other")["type"] == "welcome"
+    assert not successor.socket.poll(0)
+    assert successor.receive()["resumed"]
 
 
 def test_status_says_when_one_core_cannot_serve_all(rig, plant_name):

@@ -49,18 +49,25 @@ def test_ticks_go_on_with_output_blocked_and_the_disk_full(tmp_path):
         while True:
             os.write(blocked, bytes(1))
     os.set_blocking(blocked, True)
-    (tmp_path / checkpoint_name("rig")).with_suffix(".tmp").symlink_to("/dev/full")
+
+    def status_with_disk_full():
+        # Each attempt clears its scratch file away.
+        with contextlib.suppress(FileExistsError):
+            (tmp_path / checkpoint_name("rig")).with_suffix(".tmp").symlink_to("/dev/full")
+        return rig.ask({"type": "status"})
+
     endpoint = f"ipc://{tmp_path}/socket"
     command = [*OFUCTL, "serve", "--bind", endpoint, "--state", tmp_path]
     process = subprocess.Popen(command, stdout=blocked, stderr=blocked)
     try:
         with RawRig(endpoint) as rig:
             rig.hello("rig")
+            status_with_disk_full()
             for tick in range(1100):
                 assert rig.ask(b"junk")["code"] == "bad_message"
                 assert rig.state(tick, [0.1, 0])["type"] == "control"
-            wait_until(lambda: rig.ask({"type": "status"})["checkpoint_failures"])
-            wait_until(lambda: "No space left" in str(rig.ask({"type": "status"})["warnings"]))
+            wait_until(lambda: "No space left" in str(status_with_disk_full()["warnings"]))
+            assert rig.ask({"type": "status"})["checkpoint_failures"]
             assert rig.ask({"type": "status"})["log_lines_lost"] > 0
         process.terminate()
         assert process.wait(30) == 0

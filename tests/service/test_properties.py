@@ -23,7 +23,7 @@ values = st.recursive(
     max_leaves=6,
 )
 STATE_KEYS = ["type", "loop", "tick", "x", "x_ref", "u_applied", "episode", "law"]
-EXTRA_KEYS = ["truth", "missed", "round_trip_us", "tripped_at", "plant"]
+EXTRA_KEYS = ["truth", "missed", "round_trip_us", "tripped_at", "trip", "episode_tick", "plant"]
 
 
 @seeded

@@ -1,0 +1,112 @@
+"""Internal: the input for a tick that the controller does not serve."""
+
+import math
+from operator import mul
+from typing import Any
+
+from protocol.input_limits import InputLimits, clamped
+from protocol.messages import Message, integer, vector
+from protocol.readings import HISTORY_TICKS, Readings
+from protocol.settings import Settings
+
+# While one of these stands, the readings or the actuator cannot be trusted with a law.
+_BLINDING = ("no_response", "frozen_sensor", "diverging")
+# A reading has fallen away at twice its recent error and this many scales more.
+_FALLEN_AWAY = 3.0
+# A push has to cut some error by this many scales within the patience: the time that the user
+# states, or else the longer of these.
+_PROGRESS, _PATIENCE_S, _PATIENCE_TICKS = 0.1, 10.0, 30
+
+
+class RideThrough:
+    """Applies the controller's last law, for as long as the plant seems to answer it."""
+
+    def __init__(self, settings: Settings) -> None:
+        self.readings = Readings(settings.x_scale.tolist())
+        # The law is kept as it came and read only when needed, which is seldom.
+        self._law: Any = None
+        self._x_ref = [0.0] * settings.n
+        self._guided_u = settings.u_safe.tolist()
+        self._unguided_ticks = self._pushing_ticks = 0
+        self._blind = False
+        # Per state: its largest error before the link was lost, and its least during a push.
+        self._usual_errors: list[float] = []
+        self._least_errors: list[float] = []
+        self.set_limits(settings)
+
+    def set_limits(self, settings: Settings) -> None:
+        self.limits, self.readings.x_scale = InputLimits(settings), settings.x_scale.tolist()
+        self._hold_ticks, tick_s = settings.hold_ticks, settings.dt or 1.0
+        usual = max(_PATIENCE_S / tick_s, _PATIENCE_TICKS) * tick_s
+        self._patience = (settings.alarm_time or settings.response_time or usual) / tick_s
+
+    def guided(self, control: Message, u: list[float], x_ref: list[float]) -> None:
+        """The controller served this tick, and may have handed over its law or withdrawn it."""
+        self._guided_u, self._usual_errors, self._pushing_ticks = u, [], 0
+        mode, alarms = control.get("mode", "normal"), control.get("alarms")
+        # A controller that is holding has already used up some of the ticks for that.
+        self._unguided_ticks = 0 if mode == "normal" else self._unguided_ticks + 1
+        self._blind = isinstance(alarms, list) and any(name in alarms for name in _BLINDING)
+        if "law" in control:
+            self._law, self._x_ref = control["law"], x_ref
+            rule = self._law if isinstance(self._law, dict) else {}
+            if type(rule.get("glitch_jump")) is float and type(rule.get("glitch_ticks")) is int:
+                self.readings.glitch_jump = rule["glitch_jump"]
+                self.readings.glitch_ticks = rule["glitch_ticks"]
+        elif x_ref != self._x_ref:
+            # A new set-point always asks for a law, so this controller has none for it.
+            self._law = None
+
+    def ride(self) -> tuple[list[float], str]:
+        """The input, before the rate limit, and the mode for the newest reading."""
+        x, held = self.readings.history[0]
+        u = None if x is None or self._blind else self._apply_law()
+        if u is not None and self._is_answered(u):
+            self._unguided_ticks = 0
+            return u, "fallback"
+        self._unguided_ticks += 1
+        if self._unguided_ticks > self._hold_ticks:
+            return self.limits.u_safe, "safe"
+        return held if u is None else self._guided_u, "hold"
+
+    def _apply_law(self) -> list[float] | None:
+        """None without a law or a finite result."""
+        law, m = self._law, len(self._guided_u)
+        if law is None:
+            return None
+        try:
+            past = [integer(name, law.get(name, 0)) for name in ("past_states", "past_inputs")]
+            if max(past) >= HISTORY_TICKS:
+                raise ValueError("the law looks back too far")
+            regressor = self.readings.regressor(*past)
+            gain = [vector("gain", row, len(regressor)) for row in law["gain"]]
+            bias = vector("bias", law["bias"], m)
+            u = [b + sum(map(mul, row, regressor)) for b, row in zip(bias, gain, strict=True)]
+            # Nil becomes NaN, which bounds nothing.
+            low, high = (vector(name, law.get(name) or [None] * m, m) for name in ("low", "high"))
+        except (ValueError, TypeError, KeyError, AttributeError):
+            self._law = None
+            return None
+        bounded = clamped(u, list(zip(low, high, strict=True)))
+        return clamped(bounded, self.limits.range) if math.isfinite(sum(u)) else None
+
+    def _is_answered(self, u: list[float]) -> bool:
+        """False if the law wants full power for a reading that may have lost the plant."""
+        errors, *earlier = self.readings.errors(self._x_ref)
+        if not self._usual_errors:
+            self._usual_errors = [max(each) for each in zip(*(earlier or [errors]), strict=True)]
+        pushes = one_sided = False
+        for value, (low, high), safe in zip(u, self.limits.range, self.limits.u_safe, strict=True):
+            if value in (low, high) and value != safe:
+                pushes, one_sided = True, one_sided or safe in (low, high)
+        if not pushes:
+            self._pushing_ticks = 0
+            return True
+        best = self._least_errors if self._pushing_ticks else errors
+        if any(error < least - _PROGRESS for error, least in zip(errors, best, strict=True)):
+            best, self._pushing_ticks = list(map(min, errors, best)), 0
+        self._least_errors, self._pushing_ticks = best, self._pushing_ticks + 1
+        # An input that can go both ways may be balancing something, and has to ride out a swing.
+        pairs = zip(errors, self._usual_errors, strict=True)
+        fallen = one_sided and any(error > 2 * usual + _FALLEN_AWAY for error, usual in pairs)
+        return not fallen and self._pushing_ticks <= self._patience

@@ -1,0 +1,199 @@
+"""A rig, its Link and a service, through any mix of faults, restarts, takeovers and resets."""
+
+import logging
+import math
+import shutil
+import tempfile
+import time
+from pathlib import Path
+
+import msgpack
+import pytest
+from hypothesis import HealthCheck, settings
+from hypothesis import strategies as st
+from hypothesis.stateful import RuleBasedStateMachine, initialize, rule, run_state_machine_as_test
+
+from protocol import Link
+from protocol.channel import SocketChannel
+from tests.support.service_thread import ServiceThread
+from tests.support.wire import RawRig
+
+RIDE_THROUGH_S, TICK_S, X_MAX, LATE_U = 500, 100, 80, 43.21
+FIXED = {"n": 1, "m": 1, "u_min": 0, "u_max": 100, "x_scale": 2, "x_max": X_MAX}
+SETTINGS = st.fixed_dictionaries(
+    {
+        "method": st.sampled_from(["auto", "auto", "r-ofu", "sw-ofu"]),
+        "window": st.sampled_from([20, 30]),
+        "du_max": st.sampled_from([0.4, 10, 100]),
+        "u_safe": st.sampled_from([0, 20]),
+        "hold_ticks": st.sampled_from([0, 3]),
+        "trip_ticks": st.sampled_from([1, 3]),
+        "trip_on_safe": st.sampled_from([False, False, False, True]),
+        "trip_on": st.sampled_from([[], ["no_response", "frozen_sensor", "diverging"]]),
+        "alarm_time": st.sampled_from([None, 5]),
+    }
+)
+READINGS = st.sampled_from([*["true"] * 6, None, math.nan, math.inf, -1e8, -127.0, 20.0, 95.0])
+LOSSES = st.sampled_from([*[None] * 4, "state", "reply", "late"])
+
+
+class Wire:
+    """Follows the service from port to port, and loses what it is told to, at once."""
+
+    def __init__(self, machine, channel):
+        self._machine, self._channel, self._late = machine, channel, None
+        self._endpoint, self.reply = machine.service.endpoint, None
+
+    def _current(self):
+        if self._endpoint != self._machine.service.endpoint:
+            self._channel.close()
+            self._endpoint = self._machine.service.endpoint
+            self._channel = SocketChannel(self._endpoint, None, None, self._machine.clock)
+        return self._channel
+
+    def wait_connected(self, deadline):
+        return self._machine.loss != "state" and self._current().wait_connected(deadline)
+
+    def send(self, frame):
+        return self._machine.loss != "state" and self._current().send(frame)
+
+    def receive(self, deadline):
+        if self._machine.loss == "state":
+            return None
+        if self._late:
+            frame, self._late = self._late, None
+            return frame
+        frame = self._current().receive(deadline)
+        message = msgpack.unpackb(frame) if frame else {}
+        if message.get("type") == "control":
+            self.reply = message
+            if self._machine.loss == "late":
+                self._late = msgpack.packb(message | {"u": [LATE_U], "mode": "normal"})
+            if self._machine.loss:
+                return None
+        return frame
+
+    def close(self):
+        self._channel.close()
+
+
+class Heater(RuleBasedStateMachine):
+    def __init__(self):
+        super().__init__()
+        self.folder = Path(tempfile.mkdtemp())
+        self.service, self.links = None, []
+        self.x, self.x_ref, self.applied, self.skew, self.loss = 20.0, 50.0, 0.0, 0.0, None
+        # What has been seen to be tripped, and whether a reset since then may free the link.
+        self.service_tripped = self.link_tripped = self.reset_since = False
+
+    def clock(self):
+        return time.monotonic() + self.skew
+
+    @initialize(values=SETTINGS, keeps_state=st.booleans(), rounds=st.booleans())
+    def start(self, values, keeps_state, rounds):
+        self.keeps_state, self.rounds = keeps_state, rounds
+        self.service = ServiceThread(self.folder, keeps_state)
+        self._connect(values)
+
+    def _connect(self, values):
+        def wrap(channel):
+            self.wire = Wire(self, channel)
+            return self.wire
+
+        self.values, self.loss, self.last_u, self.outside = values, None, None, 0
+        self.link_tripped = False
+        options = {"timeout": 30, "ride_through": RIDE_THROUGH_S, "clock": self.clock, "wrap": wrap}
+        self.link = Link(self.service.endpoint, "oven", **options, **FIXED, **values)
+        self.links.append(self.link)
+        assert self.link.wait(30)
+
+    @rule(values=SETTINGS, says_bye=st.booleans(), x_ref=st.sampled_from([30.0, 50.0, 90.0]))
+    def restart_rig(self, values, says_bye, x_ref):
+        """Without a bye, the new link takes the loop over."""
+        self.loss, self.x_ref = None, x_ref
+        if says_bye:
+            self.link.close()
+        self._connect(values)
+
+    @rule()
+    def restart_service(self):
+        self.service.close()
+        self.service = ServiceThread(self.folder, self.keeps_state)
+        self.service_tripped &= self.keeps_state
+
+    @rule()
+    def reset(self):
+        with RawRig(self.service.endpoint) as operator:
+            reply = operator.ask({"type": "reset", "plant": "oven"})
+        assert reply.get("was_tripped") or not self.service_tripped
+        self.reset_since |= bool(reply.get("was_tripped"))
+        self.service_tripped = False
+
+    @rule(reading=READINGS, loss=LOSSES, ticks=st.sampled_from([1, 2, 5, 40]))
+    def run(self, reading, loss, ticks):
+        for _ in range(ticks):
+            self._tick(self.x if reading == "true" else reading, loss)
+
+    @rule(reading=READINGS)
+    def lose_the_controller(self, reading):
+        for _ in range(RIDE_THROUGH_S // TICK_S + math.ceil(100 / self.values["du_max"]) + 2):
+            self._tick(self.x if reading == "true" else reading, "state")
+        assert self.last_u == self.values["u_safe"]
+        assert self.link.mode in ("safe", "tripped")
+
+    def _tick(self, x, loss):
+        self.loss, self.wire.reply, self.skew = loss, None, self.skew + TICK_S
+        link, before = self.link, self.applied
+        u = link.step([x], [self.x_ref], [before]).item()
+        reply, usable = self.wire.reply, x is not None and math.isfinite(x)
+
+        assert 0 <= u <= 100 and u != LATE_U
+        assert link.answered == (loss is None)
+        if link.mode == "tripped":
+            assert u == self.values["u_safe"] and link.trip is not None
+        else:
+            # The ramp to u_safe may go on from its last step, if the actuator rounded that away.
+            starts = [before, self.last_u] if link.mode == "safe" and self.last_u else [before]
+            assert min(abs(u - start) for start in starts) <= self.values["du_max"] + 1e-9
+        if link.mode == "normal":
+            assert link.answered and usable and x <= X_MAX and [u] == reply["u"]
+            assert not set(link.alarms) & set(self.values["trip_on"])
+
+        self.outside = (self.outside + 1) * (x > X_MAX) if usable else self.outside
+        if usable and self.outside >= self.values["trip_ticks"]:
+            assert link.mode == "tripped"
+        if self.service_tripped and reply:
+            assert reply["mode"] == "tripped"
+        if self.link_tripped and not (self.reset_since and link.answered):
+            assert link.mode == "tripped"
+        self.service_tripped |= bool(reply) and reply["mode"] == "tripped"
+        self.link_tripped = link.mode == "tripped"
+        self.reset_since &= self.link_tripped and not link.answered
+
+        self.last_u, self.applied = u, float(round(u)) if self.rounds else u
+        self.x += 0.05 * (20 - self.x) + 0.04 * self.applied
+
+    def teardown(self):
+        self.loss = "state"
+        for link in self.links:
+            link.close()
+        if self.service:
+            self.service.close()
+        shutil.rmtree(self.folder)
+
+
+LONG = [pytest.mark.soak, pytest.mark.timeout(3600)]
+
+
+@pytest.mark.parametrize("examples", [40, pytest.param(1500, marks=LONG)])
+def test_no_mix_of_events_breaks_a_promise(examples, caplog):
+    caplog.set_level(logging.ERROR, "ofuctl.link")
+    seeded = settings(
+        derandomize=True,
+        deadline=None,
+        database=None,
+        max_examples=examples,
+        stateful_step_count=30,
+        suppress_health_check=list(HealthCheck),
+    )
+    run_state_machine_as_test(Heater, settings=seeded)
