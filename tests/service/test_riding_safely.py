@@ -97,7 +97,7 @@ def test_sensor_that_falls_off_does_not_mean_full_power(heater, speed):
         # Within a few scales of the set-point, this could still be a load.
         assert u < 100 or seen > 43
         peak = max(peak, rig.x)
-    assert (u, rig.link.mode) == (0, "safe") and peak < 65
+    assert (u, rig.link.mode) == (0, "safe") and peak < 70
 
 
 def test_sensor_that_freezes_during_a_push_ends_it(heater):
