@@ -1,9 +1,11 @@
 """Long runs. `pytest -m soak -s` runs the full forms and prints their figures."""
 
 import json
+import logging
 import math
 import random
 import time
+from collections import Counter
 
 import msgpack
 import psutil
@@ -16,6 +18,12 @@ from tests.support.unstable import SETTINGS, UnstablePlant
 
 LONG = [pytest.mark.soak, pytest.mark.timeout(7200)]
 MARK = 4.321
+GUARDS = {
+    **{"du_max": 1, "x_min": -20, "x_max": 20, "trip_ticks": 3},
+    "trip_on": ["no_response", "frozen_sensor", "diverging"],
+}
+# Now and then the readings leave the box, and the trip is left for a while before its reset.
+FAULT_EVERY, FAULT_AT, TRIPPED_TICKS = 5000, 4000, 50
 
 
 class FaultyChannel:
@@ -61,12 +69,17 @@ class FaultyChannel:
         return frame
 
 
-@pytest.mark.parametrize("ticks", [15_000, pytest.param(1_000_000, marks=LONG)])
-def test_mixed_faults_never_give_a_bad_input_and_memory_stays_flat(start_service, tmp_path, ticks):
-    service = start_service("--state", tmp_path, "--record", tmp_path, "--metrics", 0)
-    server = psutil.Process(service.pid)
+@pytest.mark.parametrize("ticks", [15_000, pytest.param(10_000_000, marks=LONG)])
+def test_mixed_faults_never_give_a_bad_input_and_memory_stays_flat(
+    start_service, connect, config_file, ticks, caplog
+):
+    caplog.set_level(logging.ERROR, "ofuctl.link")
+    options = "state = 'state'\nrecord = 'runs'\nrecord_max_mb = 50\nrecord_total_mb = 200"
+    service = start_service(config_file(f"[service]\n{options}"), "--metrics", 0)
+    server, operator = psutil.Process(service.pid), connect(service)
     processes = {"service": [server], "helpers": server.children(), "rig": [psutil.Process()]}
     plant, sensor, channels = UnstablePlant(), random.Random(2), []
+    trips, alarmed, last, peak = Counter(), Counter(), 0.0, 0.0
 
     def wrap(channel):
         channels.append(FaultyChannel(channel))
@@ -75,24 +88,42 @@ def test_mixed_faults_never_give_a_bad_input_and_memory_stays_flat(start_service
     def megabytes():
         return {k: sum(p.memory_info().rss for p in v) / 1e6 for k, v in processes.items()}
 
-    with Link(service.endpoint, "soak", timeout=30, wrap=wrap, **SETTINGS) as link:
+    with Link(service.endpoint, "soak", timeout=30, wrap=wrap, **SETTINGS, **GUARDS) as link:
         assert link.wait(60)
         for tick in range(ticks):
             if tick == 10_000:
-                before, plant.peak = megabytes(), 0
-            x = plant.x.tolist()
-            if sensor.random() < 0.004:
+                before, peak = megabytes(), 0.0
+            x, into_fault, tripped = plant.x.tolist(), tick % FAULT_EVERY - FAULT_AT, link.trip
+            if 0 <= into_fault < GUARDS["trip_ticks"]:
+                x = [30.0, 30.0]
+            elif sensor.random() < 0.004:
                 x[tick % 2] = sensor.choice([math.nan, math.inf, None, 1e8])
-            u = link.step(x)
-            assert -5 <= u[0] <= 5 and u[0] != MARK
+            may_resume = not 0 <= into_fault < TRIPPED_TICKS
+            if tripped and may_resume:
+                operator.ask({"type": "reset", "plant": "soak"})
+            u = link.step(x).item()
+            assert -5 <= u <= 5 and u != MARK
             assert link.answered == (channels[0].u is not None)
-            assert not link.answered or u.tolist() == channels[0].u
-            plant.advance(u)
+            if link.mode == "tripped":
+                assert u == 0
+                trips[link.trip.cause] += not tripped
+                # The operator holds the plant while it is off.
+                plant.x[:] = 0
+            else:
+                assert not tripped or may_resume
+                assert into_fault != GUARDS["trip_ticks"] - 1
+                assert abs(u - last) <= GUARDS["du_max"] + 1e-9
+                assert not link.answered or [u] == pytest.approx(channels[0].u, abs=1e-9)
+            alarmed.update(link.alarms)
+            plant.advance([last := u])
+            peak = max(peak, abs(plant.x).max())
         growth = {name: round(now - before[name], 2) for name, now in megabytes().items()}
-    print(json.dumps({"growth_mb": growth, "peak": plant.peak}), link.counters)
+    figures = {"growth_mb": growth, "peak": peak, "trips": trips, "alarmed_ticks": alarmed}
+    print(json.dumps(figures), link.counters)
     assert link.counters.late > ticks / 200 and link.counters.fallback > ticks / 100
+    assert trips["x_max"] >= ticks // FAULT_EVERY
     assert max(growth.values()) < 5
-    assert plant.peak < 10
+    assert peak < 10
 
 
 @pytest.mark.parametrize("kills", [3, pytest.param(100, marks=LONG)])

@@ -1,0 +1,85 @@
+"""Damaged frames and checkpoints. `pytest -m soak -s` runs the long forms."""
+
+import contextlib
+import json
+import random
+import zlib
+from collections import Counter
+from pathlib import Path
+
+import msgpack
+import numpy as np
+import pytest
+
+from controller_service import Controller
+from controller_service.service.checkpoint_file import read_checkpoint, write_checkpoint
+from controller_service.service.states import KeyCheck, Sequencer
+from controller_service.snapshots import stored_trip
+from protocol.codec import decode, encode
+from protocol.errors import InputError
+from protocol.messages import WireError
+from protocol.trips import Trip
+
+LONG = [pytest.mark.soak, pytest.mark.timeout(3600)]
+STATE = {
+    **{"type": "state", "loop": "L0", "tick": 7, "x": [1.5, None], "x_ref": [0, 2.0], "law": True},
+    **{"u_applied": 0.25, "episode": 1, "trip": Trip("x_max", 0, 9.0, 8.0, 1e9).as_dict()},
+}
+SPLINTERS = [b"[", b"]", b"{", b"}", b'"', b"-", b"1e999", b"null", b"[[]]", b"9" * 30, b"\xdd\xff"]
+
+
+def damaged(data, draws, within=None):
+    data = bytearray(data)
+    for _ in range(draws.choice([1, 1, 2, 5])):
+        at = draws.randrange((within or len(data)) + 1)
+        data[at : at + draws.choice([0, 1, 1, 4])] = draws.choice(
+            [b"", draws.randbytes(1), b"%d" % draws.randrange(10), draws.choice(SPLINTERS)]
+        )
+    return bytes(data[: draws.randrange(len(data))] if draws.random() < 0.05 else data)
+
+
+@pytest.mark.parametrize("frames", [10_000, pytest.param(3_000_000, marks=LONG)])
+def test_damaged_frame_is_read_or_refused_by_name(frames):
+    draws, outcomes = random.Random(0), Counter()
+    whole = [msgpack.packb(STATE), json.dumps(STATE).encode()]
+    for _ in range(frames):
+        try:
+            message, as_json = decode(damaged(draws.choice(whole), draws))
+            state = Sequencer(2, 1).read(message, None, as_json, 0.0)
+        except WireError as error:
+            outcomes[decode(encode(error.reply(), as_json=True))[0]["code"]] += 1
+        else:
+            assert [type(entry) for entry in state.x] == [float, float]
+            assert str(Trip.read(message.get("trip"))) and KeyCheck().doubt(message) != ""
+            outcomes["read"] += 1
+    print(dict(outcomes))
+    assert outcomes.keys() == {"read", "bad_message"}
+
+
+@pytest.mark.parametrize("files", [200, pytest.param(50_000, marks=LONG)])
+def test_damaged_checkpoint_is_refused_or_gives_a_working_controller(tmp_path, files):
+    """Half of them get a header that is wrong under a checksum that is right."""
+    draws, path, outcomes = random.Random(1), tmp_path / "checkpoint", Counter()
+    controller = Controller(n=2, m=1, u_min=-5, u_max=5, x_max=9)
+    for x in (0.1, 0.3, 0.2, 10):
+        controller.step([x, 0])
+    write_checkpoint(path, "rig", controller.snapshot())
+    wholes = [path.read_bytes(), Path(__file__).with_name("version-1.checkpoint").read_bytes()]
+    for _ in range(files):
+        whole, resealed = draws.choice(wholes), draws.random() < 0.5
+        data = damaged(whole, draws, whole.index(b"\n") if resealed else None)
+        if resealed:
+            data = data[:-4] + zlib.crc32(data[:-4]).to_bytes(4, "little")
+        path.write_bytes(data)
+        outcome = "refused"
+        with contextlib.suppress(InputError):
+            snapshot = read_checkpoint(path)[1]
+            assert resealed or data == whole
+            stored_trip(snapshot)
+            controller.resume(snapshot)
+            controller.reset()
+            assert np.abs([controller.step([0.1, 0]) for _ in range(3)]).max() <= 5
+            outcome = "resumed"
+        outcomes[outcome] += 1
+    print(dict(outcomes))
+    assert outcomes["refused"] > files / 2 and outcomes["resumed"]
