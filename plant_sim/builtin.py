@@ -80,6 +80,8 @@ _SAMPLED_BENCHMARKS: dict[str, tuple[Any, Any, float]] = {
     ),
 }
 
+_HEATER_TRIPS = ["no_response", "frozen_sensor", "diverging"]
+
 
 def builtin_table(name: str) -> Table | None:
     """The scenario called `name`, if there is one. `random-NxM` exists for every size."""
@@ -217,6 +219,7 @@ _TABLES: dict[str, Table] = {
             "rig": "hotend",
             "changes": [{"tick": 2000, "set": {"load": 1}}, {"tick": 6000, "set": {"change": 1}}],
         },
+        "controller": {"trip_on": _HEATER_TRIPS},
         "sensors": {"noise": 0.1},
         "set_points": [{"x_ref": 200}, {"tick": 4000, "x_ref": 215}],
     },
@@ -229,6 +232,7 @@ _TABLES: dict[str, Table] = {
             "rig": "water bath",
             "changes": [{"tick": 1200, "set": {"load": 1}}, {"tick": 3600, "set": {"change": 1}}],
         },
+        "controller": {"trip_on": _HEATER_TRIPS},
         "sensors": {"noise": 0.02, "resolution": 0.0625},
         "set_points": [{"x_ref": 55}, {"tick": 2400, "x_ref": 60}],
     },
