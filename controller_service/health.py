@@ -48,10 +48,9 @@ def concerns(loop: Message) -> list[str]:
         if trip is None or trip.cause != name:
             texts.append(f"{name}: {CAUSES[name]}" if name in CAUSES else name)
     # The controller's warning may say some of this again.
-    told = tuple(text.partition(":")[0] + ":" for text in texts)
-    if loop["warning"] and not loop["warning"].startswith(told):
-        texts.append(loop["warning"])
-    return texts
+    parts = (loop["warning"] or "").split("; ")
+    news = [k for k in parts if not any(k.removeprefix("alarm ") in text for text in texts)]
+    return texts + ["; ".join(news)] * any(news)
 
 
 def _untold(trip: Trip) -> bool:

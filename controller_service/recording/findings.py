@@ -100,13 +100,13 @@ def _alarms(tally: Tally) -> Iterator[Finding]:
 
 def _outages(tally: Tally, recording: Recording) -> Iterator[Finding]:
     before, after = outage_before(recording), outage_after(recording)
-    for outage, side, other in ((before, "Before", "begins"), (after, "After", "goes on")):
+    for outage, side, other in ((before, "Before", "earlier"), (after, "After", "later")):
         if outage is not None:
             yield Finding(
                 "problem" if outage.seconds >= _LONG_OUTAGE_SECONDS else "caution",
                 f"{side} this recording the controller was away for about "
                 f"{duration(outage.seconds)}, a gap of {counted(outage.ticks, 'tick')} in which "
-                f"the rig was on its own. The run {other} in {outage.other}.",
+                f"the rig was on its own. The {other} ticks are in {outage.other}.",
             )
     # Some rigs count from 1.
     if before is None and recording.part == 1 and tally.first > 1 + recording.dropped:

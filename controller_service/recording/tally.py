@@ -6,6 +6,7 @@ from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
 
 from controller_service.frame import APPLIED_GIVEN, NEW_EPISODE, SKIPPED
 from controller_service.pages.traces import TIMINGS
@@ -24,6 +25,8 @@ _MAX_WARNING_KINDS = 30
 _AT_LIMIT = 1e-9
 # Rigs round what they apply; a larger difference means that something else drove the plant.
 _OVERRIDDEN = 0.01
+# In shadow the applied input meets u by chance, but not for this many ticks in a row.
+_IN_CHARGE_TICKS = 8
 # Unanswered ticks in a row are an absence if they are at least this many, and take this long.
 _ABSENT_TICKS, _ABSENT_SECONDS = 3, 1.0
 
@@ -77,6 +80,7 @@ class Tally:
         self._previous: Table | None = None
         # Per input, of the last tick: saturated and rate-limited. They count once it was applied.
         self._at_limits = np.zeros((2, settings.m), bool)
+        self._departed = np.zeros((_IN_CHARGE_TICKS - 1, settings.m), bool)
 
     def add(self, stretch: Stretch) -> dict[str, Any]:
         """Count the next ticks, and return them in the form that `Traces.add_ticks` takes."""
@@ -95,7 +99,9 @@ class Tally:
         # u stays within du_max of the input before, whoever chose that.
         rounding = np.minimum(_OVERRIDDEN * settings.u_scale, settings.du_max / 2)
         departed = (ticks["events"] & APPLIED_GIVEN != 0)[:, None] & (departure > rounding)
-        departed[0] &= self._previous is not None
+        if self._previous is None:
+            # The first tick has no u before it, so the second speaks for it.
+            departed[0] = departed[1:2].any(axis=0)
         overridden = departed & unbroken[:, None]
         cost = stage_cost(ticks, settings)
 
@@ -162,14 +168,17 @@ class Tally:
             self._tail.popleft()
 
     def _count_limits(self, ticks: Table, departed: Any) -> None:
-        """A u counts only if it and the one before were applied, which in shadow they are not."""
+        """A u counts only if it and those just before were applied, unlike in shadow."""
         settings, margin = self.settings, _AT_LIMIT * self.settings.u_scale
         # u_safe often lies on a limit, which is no saturation.
         driving = np.isin(ticks["mode"], [MODES.index("normal"), MODES.index("fallback")])
         u, before = ticks["u"], ticks["u_applied"]
         saturated = (u <= settings.u_min + margin) | (u >= settings.u_max - margin)
         limited = np.isfinite(settings.du_max) & (np.abs(u - before) >= settings.du_max - margin)
-        at_limits = np.stack([saturated, limited], axis=1) & (driving[:, None] & ~departed)[:, None]
+        recent = np.concatenate([self._departed, departed])
+        self._departed = recent[len(departed) :]
+        in_charge = ~sliding_window_view(recent, _IN_CHARGE_TICKS, axis=0).any(axis=2)
+        at_limits = np.stack([saturated, limited], axis=1) & (driving[:, None] & in_charge)[:, None]
         applied = np.concatenate([self._at_limits[None], at_limits[:-1]]) & ~departed[:, None]
         self._at_limits = at_limits[-1]
         self.saturated += applied[:, 0].sum(axis=0)

@@ -5,6 +5,7 @@ import pytest
 from controller_service.service.exporter import Reports
 from controller_service.service.histogram import Histogram
 from protocol import client
+from protocol.alarms import CAUSES
 from tests.recording.runs import TRIP
 from tests.recording.test_watch import health
 
@@ -19,6 +20,8 @@ LOOPS = [
         {"plant": "released", "idle": 7},
     )
 ]
+LOOPS[1]["warning"] = f"tripped: {TRIP}; u_safe holds until a reset"
+LOOPS[2]["warning"] = f"alarm unreachable: {CAUSES['unreachable']}; one thing; another"
 
 
 @pytest.fixture
@@ -39,6 +42,7 @@ def test_status_has_them_in_its_table_and_says_why(status):
         f"[red]hot: tripped: {TRIP}; u_safe holds until a reset",
         "weak: the rig is silent; its last message came 8 s ago",
         "weak: unreachable: the plant answers, but cannot get to the set-point within the limits",
+        "weak: one thing; another",
         "released: the rig is silent; its last message came 7 s ago",
         "old: left while tripped, and needs a reset",
         f"away: left while tripped, and needs a reset: {TRIP}",

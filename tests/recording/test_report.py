@@ -64,6 +64,8 @@ def test_only_inputs_that_were_applied_count_as_limited(ofuctl, tmp_path, du_max
             (u,) = controller.step([x], [50], [applied])
             track.tick(tick, 0, 1, 1)
             applied = u if plant == "live" else 0.9 * (tick // 20 % 2)
+            # Whatever is in charge may agree with u for a moment.
+            applied = u if tick % 20 in (5, 6, 7) else applied
             x = 0.9 * x + applied
     live, shadow = (str(findings(ofuctl, path, tmp_path)) for path in finish(recorder, tmp_path))
     assert "rate-limited" in live and "shadow" not in live
