@@ -131,5 +131,6 @@ class Housekeeping:
             "log_lines_lost": self.log.lost,
             "checkpoint_failures": self.checkpoints.failures if self.checkpoints else 0,
             "unrecorded": self.recorder.dropped if self.recorder else 0,
+            "recorder_restarts": self.recorder.restarts if self.recorder else 0,
             "warnings": self.refusals + problems + remarks + lost,
         }

@@ -189,6 +189,8 @@ class Server:
             self._gateway.send(state.route, reply, state.as_json)
             state.reply = reply
             loop.account(state, reply, time.monotonic())
+            if loop.track is not None and loop.track.wants_snapshot:
+                self.offload(loop, loop.track.take_snapshot, lambda _: None)
         else:
             state.reply = self._answer(state.route, state.as_json, state.message, reply)
         for route, as_json in state.repeats:

@@ -95,7 +95,7 @@ def test_the_service_restarts_its_writer_and_says_so(start_service, tmp_path):
         wait_until(lambda: has_parts(2) and replay(Recording(files(tmp_path)[1])).confirmed)
         status = service.status()
     assert service.stop() == 0
-    assert "started again" in status["warnings"][0]
+    assert status["recorder_restarts"] == 1 and "started again" in status["warnings"][0]
     assert all(replay(Recording(path)).failure is None for path in files(tmp_path))
     missing = set(range(next(ticks))) - set(ticks_of(*files(tmp_path))["tick"])
     assert len(missing) <= status["unrecorded"] == status["loops"][0]["unrecorded"]
