@@ -43,7 +43,7 @@ def concerns(loop: Message) -> list[str]:
     if trip is not None and not _untold(trip):
         texts.append(f"tripped: {trip}; u_safe holds until a reset")
     if is_silent(loop):
-        texts.append(f"the rig is silent; its last message came {loop['idle']:,.0f} s ago")
+        texts.append(f"the rig is silent: no new state for {loop['idle']:.0f} s")
     for name in loop.get("alarms", ()):
         if trip is None or trip.cause != name:
             texts.append(f"{name}: {CAUSES[name]}" if name in CAUSES else name)

@@ -13,8 +13,9 @@ from scipy.io import loadmat
 from controller_service import Controller
 from controller_service.recording import Recorder, pipe, reader
 from controller_service.recording.reader import Recording
-from tests.recording.runs import ALARMED, SAMPLE, TRIP, Rig, alarmed, findings, finish
+from tests.recording.runs import ALARMED, SAMPLE, TRIP, Rig, alarmed, files, findings, finish
 from tests.support.waiting import wait_until
+from tests.support.wire import RawRig
 
 
 def controller():
@@ -96,3 +97,22 @@ def test_those_among_dropped_ticks_are_kept(ofuctl, tmp_path, monkeypatch, more_
     texts = str(findings(ofuctl, *finish(recorder, tmp_path), tmp_path))
     assert f"The loop tripped at tick {raised:,}: no_response" in texts
     assert f"diverging was raised at tick {raised:,}: the error" in texts
+
+
+def test_a_real_trip_and_its_reset_reach_status_and_the_recording(start_service, ofuctl, tmp_path):
+    service, why = start_service("--record", tmp_path), "x2 = 7 is above x_max = 5"
+    with RawRig(service.endpoint) as rig:
+        rig.hello("rig", method="sw-ofu", x_max=5, dt=0.01)
+        for tick, x in enumerate([0, 0, 7, 0]):
+            rig.state(tick, [0, x])
+        status = wait_until(
+            lambda: "silent" in (out := ofuctl("status", "--connect", service.endpoint)[1]) and out
+        )
+        rig.ask({"type": "reset", "plant": "rig"})
+        rig.state(4, [0, 0])
+    assert service.stop() == 0 and status.count(why) == 1
+    (path,) = files(tmp_path)
+    (stretch,) = Recording(path).stretches()
+    assert [(k.tick, k.trip and k.trip.cause) for k in stretch.alarms] == [(2, "x_max"), (4, None)]
+    assert f"tripped at 0.02 s: {why}" in findings(ofuctl, path, tmp_path)[0][1]
+    assert ofuctl("replay", path)[0] == 0

@@ -40,10 +40,10 @@ def test_status_has_them_in_its_table_and_says_why(status):
     }
     assert [line.removeprefix("warning: ") for line in status if line.startswith("warning")] == [
         f"[red]hot: tripped: {TRIP}; u_safe holds until a reset",
-        "weak: the rig is silent; its last message came 8 s ago",
+        "weak: the rig is silent: no new state for 8 s",
         "weak: unreachable: the plant answers, but cannot get to the set-point within the limits",
         "weak: one thing; another",
-        "released: the rig is silent; its last message came 7 s ago",
+        "released: the rig is silent: no new state for 7 s",
         "old: left while tripped, and needs a reset",
         f"away: left while tripped, and needs a reset: {TRIP}",
     ]

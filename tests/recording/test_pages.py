@@ -119,7 +119,7 @@ def test_the_live_page_shows_alarms_trips_silence_and_a_gap(page):
             charts, rows = page.evaluate(CHARTS), page.locator("#loops tr").all_inner_texts()
             assert_readable(page, charts)
             assert page.locator("#loops .chip").all_inner_texts() == ["silent", "tripped"]
-            assert "unreachable" in rows[0] and "7 s ago" in rows[0] and str(TRIP) in rows[1]
+            assert "unreachable" in rows[0] and "for 7 s" in rows[0] and str(TRIP) in rows[1]
             assert page.inner_text("#away").startswith("<b>away</b> left while tripped")
             page.goto("about:blank")
         finally:
