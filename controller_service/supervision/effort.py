@@ -21,7 +21,11 @@ class Effort(Workspace):
     low: Vector
     high: Vector
     share: Vector
+    # Whether some input can push either way.
+    two_sided: int
+    # The largest share, and the sum of them all.
     level: float
+    total: float
     at_limit: int
 
     def __init__(self, settings: Settings) -> None:
@@ -30,15 +34,17 @@ class Effort(Workspace):
         self.low, self.high = settings.u_min + margin, settings.u_max - margin
         reach = np.maximum(settings.u_max - self.rest, self.rest - settings.u_min)
         self.reach = np.where(np.isfinite(reach), reach, _UNBOUNDED_REACH * settings.u_scale)
+        self.two_sided = int(((self.low < self.rest) & (self.rest < self.high)).any())
         self.share = np.zeros(settings.m)
 
 
 @kernel
 def note_input(effort: Effort, u: Array) -> None:
-    effort.level, effort.at_limit = 0.0, 0
+    effort.level, effort.total, effort.at_limit = 0.0, 0.0, 0
     for j in range(len(u)):
         share = (u[j] - effort.rest[j]) / effort.reach[j]
         # An input that is not a number says nothing, so it counts as no push.
         effort.share[j] = min(max(share, -1.0), 1.0) if share == share else 0.0
         effort.level = max(effort.level, abs(effort.share[j]))
+        effort.total += abs(effort.share[j])
         effort.at_limit |= u[j] <= effort.low[j] or u[j] >= effort.high[j]

@@ -5,6 +5,7 @@ import numpy as np
 from controller_service.numerics.kernels import kernel
 from controller_service.numerics.workspace import Matrix, Vector, Workspace
 from controller_service.supervision.effort import Effort
+from controller_service.supervision.flicker import is_overdue
 from controller_service.supervision.readings import Readings, span, tolerance
 from controller_service.supervision.timing import Timing, delay, patience
 
@@ -15,8 +16,10 @@ _GAPS = 3.0
 # Ticks. A device may repeat a reading for this long while it is busy.
 _LEAST_STILL = 40.0
 # A move of the input must show if it is this share of its reach, and worth this many steps of a
-# sensor whose span took the whole reach.
-_LEAST_MOVE, _STEPS = 0.08, 4.0
+# sensor whose span took the whole reach. The last share must show on any sensor.
+_LEAST_MOVE, _STEPS, _LARGE_MOVE = 0.08, 4.0, 0.3
+# Steps. A reading within this of its set-point is as near as the sensor can show.
+_NEAREST = 0.6
 
 
 class Freezes(Workspace):
@@ -37,7 +40,9 @@ class Freezes(Workspace):
 @kernel
 def note_stillness(freezes: Freezes, i: int, ticks: float) -> None:
     readings, effort = freezes.readings, freezes.effort
-    settling = readings.still[i] <= delay(freezes.timing, i) and not effort.at_limit
+    # A reading that has come back to its set-point may have done so under a new load.
+    on_target = abs(readings.target[i] - readings.reading[i]) < _NEAREST * readings.step[i]
+    settling = on_target and readings.still[i] <= delay(freezes.timing, i) and not effort.at_limit
     if readings.still[i] == 0.0 or settling or not _explains_input(readings, i):
         for j in range(len(effort.share)):
             freezes.inputs[i, j] = effort.share[j]
@@ -47,7 +52,8 @@ def note_stillness(freezes: Freezes, i: int, ticks: float) -> None:
     moved = 0.0
     for j in range(len(effort.share)):
         moved = max(moved, abs(effort.share[j] - freezes.inputs[i, j]))
-    if moved > _LEAST_MOVE and moved * span(readings, i) > _STEPS * readings.step[i]:
+    resolved = moved * span(readings, i) > _STEPS * readings.step[i]
+    if readings.changes[i] and moved > (_LEAST_MOVE if resolved else _LARGE_MOVE):
         freezes.ignored[i] += ticks
 
 
@@ -59,9 +65,11 @@ def is_frozen(freezes: Freezes, i: int) -> bool:
     still, noisy = readings.still[i], readings.noisy[i]
     # A tachometer or a flow meter loses its noise when it is told to stop, and does.
     stopped = readings.reading[i] == readings.target[i] == 0.0
-    if still < max(_LEAST_STILL, freezes.timing.stated) or noisy < _LEAST_NOISY or stopped:
+    if still < max(_LEAST_STILL, freezes.timing.stated) or stopped:
         return False
-    return still * noisy**2 > _GAPS * readings.gap[i]
+    if noisy > _LEAST_NOISY and still * noisy**2 > _GAPS * readings.gap[i]:
+        return True
+    return is_overdue(readings.flicker, i, still)
 
 
 @kernel
@@ -72,4 +80,4 @@ def _explains_input(readings: Readings, i: int) -> bool:
         return error > 0.0
     worst = readings.worst
     others_rest = abs(readings.error[worst]) < tolerance(readings, worst)
-    return error > readings.step[i] and (i == worst or others_rest)
+    return error > _NEAREST * readings.step[i] and (i == worst or others_rest)

@@ -4,11 +4,12 @@ import numpy as np
 
 from controller_service.numerics.kernels import kernel
 from controller_service.numerics.workspace import Vector, Workspace
+from controller_service.supervision.flicker import Flicker, note_flicker
 from protocol.arrays import Array
 from protocol.settings import Settings
 
 # Ticks. Smoothing over these cuts white noise to 0.4 and delays little.
-SMOOTHING = 4.0
+_SMOOTHING = 4.0
 # Changes of the reading, over which its noise and its habits are averaged.
 _MEMORY = 32.0
 # The least move that counts: in scales, in `roughness` (about one deviation of
@@ -48,15 +49,19 @@ class Readings(Workspace):
     gap: Vector
     # Ticks since the reading last changed.
     still: Vector
+    # The reading before the last change.
+    former: Vector
+    flicker: Flicker
     KEPT = (
         *("reading", "level", "target", "lowest", "highest", "move", "bend", "step", "changes"),
-        *("roughness", "noisy", "gap", "still"),
+        *("roughness", "noisy", "gap", "still", "former", "flicker"),
     )
 
     def __init__(self, settings: Settings) -> None:
         self.scale = settings.x_scale
-        for name in (*self.KEPT, "target_move", "error"):
+        for name in {*self.KEPT, "target_move", "error"} - {"flicker"}:
             setattr(self, name, np.zeros(settings.n))
+        self.flicker = Flicker(settings.n)
         self.step[:], self.lowest[:], self.highest[:] = _COARSEST, _LARGEST, -_LARGEST
 
 
@@ -65,15 +70,17 @@ def begin_readings(readings: Readings, x: Array, x_ref: Array) -> None:
     for i in range(len(x)):
         readings.reading[i] = readings.level[i] = _scaled(readings, i, x[i])
         readings.target[i] = _scaled(readings, i, x_ref[i])
+        readings.error[i] = readings.target[i] - readings.level[i]
         readings.move[i] = readings.bend[i] = readings.still[i] = 0.0
 
 
 @kernel
 def note_readings(readings: Readings, x: Array, x_ref: Array, ticks: float) -> None:
-    weight, readings.worst = min(ticks / SMOOTHING, 1.0), 0
+    weight, readings.worst = min(ticks / _SMOOTHING, 1.0), 0
     for i in range(len(x)):
         reading, target = _scaled(readings, i, x[i]), _scaled(readings, i, x_ref[i])
         readings.still[i] += ticks
+        readings.flicker.since[i] += ticks
         if reading != readings.reading[i]:
             _note_change(readings, i, reading)
         level = readings.level[i] + weight * (reading - readings.level[i])
@@ -121,6 +128,9 @@ def _note_change(readings: Readings, i: int, reading: float) -> None:
     noisy = turned and abs(bend) > _ROUNDING_BEND * readings.step[i]
     readings.noisy[i] += (noisy - readings.noisy[i]) / _MEMORY
     readings.gap[i] += (readings.still[i] - readings.gap[i]) / count
+    if readings.still[i] == 1.0 and reading == readings.former[i]:
+        note_flicker(readings.flicker, i, reading, -move)
+    readings.former[i] = readings.reading[i]
     readings.reading[i], readings.move[i], readings.bend[i] = reading, move, bend
     readings.still[i] = 0.0
 

@@ -5,15 +5,10 @@ import numpy as np
 from controller_service.numerics.kernels import kernel
 from controller_service.numerics.workspace import Vector, Workspace
 from controller_service.supervision.effort import Effort, note_input
+from controller_service.supervision.excursions import Excursions, begin_excursions, note_excursion
 from controller_service.supervision.freezes import Freezes, is_frozen, note_stillness
 from controller_service.supervision.growth import Growth, begin_growth, is_diverging, note_growth
-from controller_service.supervision.pushes import (
-    Pushes,
-    begin_pushes,
-    is_unanswered,
-    is_unreachable,
-    note_push,
-)
+from controller_service.supervision.pushes import Pushes, begin_pushes, note_push
 from controller_service.supervision.readings import Readings, begin_readings, note_readings
 from controller_service.supervision.swings import Swings, begin_swings, is_oscillating, note_swing
 from controller_service.supervision.timing import Timing
@@ -36,20 +31,22 @@ class Supervisor(Workspace):
     effort: Effort
     readings: Readings
     timing: Timing
+    excursions: Excursions
     pushes: Pushes
     freezes: Freezes
     growth: Growth
     swings: Swings
     KEPT = (
-        *("alarms", "states", "started", "readings", "timing", "pushes", "freezes", "growth"),
-        "swings",
+        *("alarms", "states", "started", "readings", "timing", "excursions", "pushes"),
+        *("freezes", "growth", "swings"),
     )
 
     def __init__(self, settings: Settings) -> None:
         self.states = np.zeros(len(ALARMS))
         self.effort, self.readings = Effort(settings), Readings(settings)
         self.timing = Timing(settings)
-        self.pushes = Pushes(self.readings, self.effort, self.timing)
+        self.excursions = Excursions(self.readings, self.effort, self.timing)
+        self.pushes = Pushes(self.excursions)
         self.freezes = Freezes(self.readings, self.effort, self.timing)
         self.growth, self.swings = Growth(self.readings, self.timing), Swings(self.readings)
 
@@ -66,18 +63,19 @@ def watch(supervisor: Supervisor, x: Array, x_ref: Array, u_applied: Array, tick
         elapsed = 1.0
     note_input(supervisor.effort, u_applied)
     note_readings(supervisor.readings, x, x_ref, elapsed)
-    supervisor.alarms = 0
+    pushes, supervisor.alarms = supervisor.pushes, 0
     for i in range(len(x)):
-        note_push(supervisor.pushes, i, elapsed)
+        note_excursion(supervisor.excursions, i, elapsed, pushes.failed[i] != 0.0)
+        note_push(pushes, i, elapsed)
         note_stillness(supervisor.freezes, i, elapsed)
         note_growth(supervisor.growth, i, elapsed)
         note_swing(supervisor.swings, i, elapsed)
         frozen = is_frozen(supervisor.freezes, i)
-        _raise(supervisor, _NO_RESPONSE, i, is_unanswered(supervisor.pushes, i))
+        _raise(supervisor, _NO_RESPONSE, i, pushes.failed[i] != 0.0)
         _raise(supervisor, _FROZEN_SENSOR, i, frozen)
         _raise(supervisor, _DIVERGING, i, is_diverging(supervisor.growth, i))
         _raise(supervisor, _OSCILLATING, i, is_oscillating(supervisor.swings, i))
-        _raise(supervisor, _UNREACHABLE, i, is_unreachable(supervisor.pushes, i) and not frozen)
+        _raise(supervisor, _UNREACHABLE, i, pushes.stuck[i] != 0.0 and not frozen)
     return supervisor.alarms
 
 
@@ -92,6 +90,7 @@ def _begin(supervisor: Supervisor, x: Array, x_ref: Array) -> None:
     supervisor.started = 1
     begin_readings(supervisor.readings, x, x_ref)
     for i in range(len(x)):
+        begin_excursions(supervisor.excursions, i)
         begin_pushes(supervisor.pushes, i)
         supervisor.freezes.ignored[i] = 0.0
         begin_growth(supervisor.growth, i)
