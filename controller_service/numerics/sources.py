@@ -3,7 +3,7 @@
 from pathlib import Path
 
 PACKAGE = Path(__file__).parents[1]
-_KERNEL_FOLDERS = ("numerics", "estimation", "planning", "lag", "methods")
+_KERNEL_FOLDERS = ("numerics", "estimation", "planning", "lag", "supervision", "methods")
 _SHARED_WITH_LINK = ("glitches.py", "input_limits.py")
 
 

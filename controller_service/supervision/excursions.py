@@ -80,7 +80,10 @@ def note_excursion(excursions: Excursions, i: int, ticks: float, failed: bool) -
     A loop that has `failed` is given no excuses.
     """
     readings, side = excursions.readings, _side(excursions.readings, i)
-    if side != excursions.side[i]:
+    if ticks > max(delay(excursions.timing, i), 1.0) and _has_eased(excursions, i) and not failed:
+        # The input went to rest in a gap of the readings, and the plant has drifted since.
+        _begin(excursions, i, side, OVERSHOOT)
+    elif side != excursions.side[i]:
         _begin(excursions, i, side, _kind(excursions, i))
     elif side:
         _follow(excursions, i, ticks, failed)
@@ -148,12 +151,17 @@ def _follow(excursions: Excursions, i: int, ticks: float, failed: bool) -> None:
             excursions.waited[i] = 0.0
     elif not failed:
         # Easing off explains a fall that comes after it, not one that was under way.
-        eased = excursions.effort.total < excursions.total_at_best[i] - MARGIN
-        if eased and excursions.best[i] - now < _HELD * tolerance(excursions.readings, i):
+        steady = excursions.best[i] - now < _HELD * tolerance(excursions.readings, i)
+        if steady and _has_eased(excursions, i):
             excursions.excused[i] = delay(excursions.timing, i)
         if excursions.excused[i] > 0.0:
             excursions.excused[i] -= ticks
             excursions.best[i] = min(excursions.best[i], now)
+
+
+@kernel
+def _has_eased(excursions: Excursions, i: int) -> bool:
+    return excursions.effort.total < max(excursions.total_at_best[i] - MARGIN, MARGIN)
 
 
 @kernel

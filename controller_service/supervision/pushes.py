@@ -133,9 +133,8 @@ def _is_suspect(excursions: Excursions, i: int) -> bool:
         return True
     if excursions.effort.level < _HARD:
         return False
-    answer = min(
-        _ANSWER_TOLERANCES * tolerance(readings, i), _ANSWER_SHARE * abs(readings.error[i])
-    )
+    error = abs(readings.error[i])
+    answer = min(_ANSWER_TOLERANCES * tolerance(readings, i), _ANSWER_SHARE * error)
     if excursions.best[i] - excursions.origin[i] < answer:
         return excursions.effort_before[i] < 1.0 - _HARD
     # A quick plant also stops short, when a rising input meets its limit. Its reading lives on.

@@ -12,15 +12,17 @@ from protocol.settings import Settings
 _SMOOTHING = 4.0
 # Changes of the reading, over which its noise and its habits are averaged.
 _MEMORY = 32.0
-# The least move that counts: in scales, in `roughness` (about one deviation of
-# white noise), and in steps of the sensor, since one step may be a flicker.
+# The least move that counts: in scales, in `roughness`, which is about one deviation of white
+# noise, and in steps of the sensor, since one step may be a flicker.
 _BAND_SCALES, _BAND_BENDS, _BAND_STEPS = 0.25, 3.0, 1.5
 # Scales. The error that matters, and the largest step that a sensor is believed to have.
 _TOLERANCE, _COARSEST = 1.0, 2.0
 # Steps. Rounding alone gives a smooth signal second differences of up to two.
 _ROUNDING_BEND = 2.5
+# Ticks. One reading that repeats another across a gap is chance, however long the gap.
+_LONGEST_REPEAT = 4.0
 # Scales. Anything finer is the arithmetic's rounding, and anything larger would overflow.
-_FINEST, _LARGEST = 1e-6, 1e100
+FINEST, _LARGEST = 1e-6, 1e100
 
 
 class Readings(Workspace):
@@ -42,19 +44,20 @@ class Readings(Workspace):
     move: Vector
     bend: Vector
     step: Vector
-    # Means over the changes: the size of `bend`, the share that were noise, the ticks between.
     changes: Vector
+    # Means over the changes: the size of `bend`, the share that were noise, the ticks between.
     roughness: Vector
     noisy: Vector
     gap: Vector
-    # Ticks since the reading last changed.
+    # Ticks since the reading last changed, and the longest such time that has ended.
     still: Vector
+    longest_still: Vector
     # The reading before the last change.
     former: Vector
     flicker: Flicker
     KEPT = (
         *("reading", "level", "target", "lowest", "highest", "move", "bend", "step", "changes"),
-        *("roughness", "noisy", "gap", "still", "former", "flicker"),
+        *("roughness", "noisy", "gap", "still", "longest_still", "former", "flicker"),
     )
 
     def __init__(self, settings: Settings) -> None:
@@ -79,7 +82,7 @@ def note_readings(readings: Readings, x: Array, x_ref: Array, ticks: float) -> N
     weight, readings.worst = min(ticks / _SMOOTHING, 1.0), 0
     for i in range(len(x)):
         reading, target = _scaled(readings, i, x[i]), _scaled(readings, i, x_ref[i])
-        readings.still[i] += ticks
+        readings.still[i] += min(ticks, _LONGEST_REPEAT)
         readings.flicker.since[i] += ticks
         if reading != readings.reading[i]:
             _note_change(readings, i, reading)
@@ -119,8 +122,9 @@ def _scaled(readings: Readings, i: int, value: float) -> float:
 def _note_change(readings: Readings, i: int, reading: float) -> None:
     move = reading - readings.reading[i]
     bend = move - readings.move[i]
-    readings.step[i] = max(min(readings.step[i], abs(move)), _FINEST)
-    readings.changes[i] = count = min(readings.changes[i] + 1.0, _MEMORY)
+    readings.step[i] = max(min(readings.step[i], abs(move)), FINEST)
+    readings.changes[i] += 1.0
+    count = min(readings.changes[i], _MEMORY)
     # Noise bends a signal one way and then the other; the plant's own motion seldom does.
     turned = bend * readings.bend[i] < 0.0
     size = min(abs(bend), abs(readings.bend[i])) if turned else 0.0
@@ -132,6 +136,7 @@ def _note_change(readings: Readings, i: int, reading: float) -> None:
         note_flicker(readings.flicker, i, reading, -move)
     readings.former[i] = readings.reading[i]
     readings.reading[i], readings.move[i], readings.bend[i] = reading, move, bend
+    readings.longest_still[i] = max(readings.longest_still[i], readings.still[i])
     readings.still[i] = 0.0
 
 
