@@ -6,6 +6,7 @@ from functools import partial
 from pathlib import Path
 
 from controller_service.studies import auto_targets, claims
+from controller_service.studies.alarms import experiment as alarms
 from controller_service.studies.comparison import (
     best_of_each_family,
     compare,
@@ -21,7 +22,7 @@ from protocol.errors import InputError
 from protocol.validation import unknown_name
 
 _STUDY_FILES = {name: BUNDLED / f"{name}.toml" for name in ("paper", "tuning")}
-_PROGRAMS = {"claims": claims.run, "auto": auto_targets.run}
+_PROGRAMS = {"claims": claims.run, "auto": auto_targets.run, "alarms": alarms.run}
 
 
 @dataclass(frozen=True)

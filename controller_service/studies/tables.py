@@ -13,7 +13,7 @@ from protocol.errors import InputError
 Row = dict[str, Any]
 
 _MARKER = ".ofuctl-results"
-_UNITS = {"us": "µs", "s": "(s)", "mb": "(MB)", "hz": "(Hz)", "percent": "%"}
+_UNITS = {"us": "µs", "s": "(s)", "mb": "(MB)", "hz": "(Hz)", "percent": "%", "celsius": "(°C)"}
 
 
 @dataclass(frozen=True)

@@ -47,7 +47,7 @@ def test_an_absent_tclab_is_named(tmp_path, monkeypatch):
     ],
 )
 def test_seeds_cover_the_batch_evenly_and_once(choice, plants):
-    assert sorted(seed % 133 for seed in experiment._one_seed_a_plant(choice, 133)) == list(plants)
+    assert sorted(seed % 133 for seed in experiment.one_seed_a_plant(choice, 133)) == list(plants)
 
 
 def test_a_lost_rig_counts_as_the_worst_and_hides_no_other():

@@ -12,7 +12,7 @@ from protocol.errors import InputError, RunError
 
 def command(
     study: Annotated[
-        str, typer.Argument(metavar="STUDY", help="rigs, paper, claims, auto, tuning or FILE.toml.")
+        str, typer.Argument(metavar="STUDY", help="rigs, alarms, paper, claims, auto, tuning or FILE.toml.")
     ],
     out: Annotated[
         Path | None, typer.Option(metavar="DIR", help="For the results.  [default: ofuctl-STUDY]")
@@ -36,6 +36,7 @@ def command(
 
     \b
     rigs       auto against a PID and an LQG that know the plant, on simulated lab rigs
+    alarms     how soon the alarms catch a broken sensor or heater, and how often they are false
     paper      the paper's three systems, with every method and baseline
     claims     each claim of the paper, put to the test
     auto       the targets of the method auto, and what each of its parts contributes

@@ -78,7 +78,7 @@ def _judged(contest: Contest, seed: int) -> Result:
     return contest.judge(run_auto(contest.rig, seed))
 
 
-def _one_seed_a_plant(choice: SeedChoice, plants: int) -> list[int]:
+def one_seed_a_plant(choice: SeedChoice, plants: int) -> list[int]:
     """Each seed stands for a plant too. Fewer seeds are spread evenly over the plants."""
     seeds = choice.seeds(plants)
     count = min(len(seeds), plants)
@@ -98,7 +98,7 @@ def _quantile(results: Sequence[Result], figure: str, share: float) -> float:
 
 
 def _run_batch(runner: Runner, choice: SeedChoice) -> dict[tuple[int, float], list[Result]]:
-    seeds = _one_seed_a_plant(choice, len(PROCESSES))
+    seeds = one_seed_a_plant(choice, len(PROCESSES))
     jobs = {
         (ticks, noise): Job(_on_batch, {"response_ticks": ticks, "noise": noise}, seeds)
         for ticks, noise in _UNSETTLED_ALLOWED
@@ -153,7 +153,7 @@ def _tclab_targets(runner: Runner, choice: SeedChoice) -> list[Row]:
 
 
 def _false_change_target(runner: Runner, choice: SeedChoice) -> Row:
-    seeds = _one_seed_a_plant(choice, len(false_changes.LAG_PLANTS))
+    seeds = one_seed_a_plant(choice, len(false_changes.LAG_PLANTS))
     jobs = {
         ticks: Job(
             false_changes.on_lag_plant, {"response_ticks": ticks, "noise": _LOW_NOISE}, seeds

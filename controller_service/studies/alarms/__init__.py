@@ -1,0 +1,1 @@
+"""Internal: how soon the alarms catch a fault, and how often they are raised without one."""
