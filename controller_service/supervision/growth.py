@@ -49,7 +49,7 @@ def note_growth(growth: Growth, i: int, ticks: float) -> None:
         growth.record[i] = max(growth.record[i], growth.base[i])
     growth.since[i] += ticks
     if error > _RECORD * max(growth.record[i], floor):
-        growth.lasted[i] += growth.since[i] if growth.lasted[i] else ticks
+        growth.lasted[i] += growth.since[i] if growth.lasted[i] else 1.0
         growth.record[i], growth.since[i] = error, 0.0
     elif growth.since[i] > max(patience(growth.timing, i), growth.lasted[i]):
         growth.lasted[i] = 0.0

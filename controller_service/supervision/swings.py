@@ -13,7 +13,7 @@ _SUSTAINED = 12.0
 # A cycle's length differs from the last one's by less than this factor.
 _STEADY_PERIOD = 1.35
 # A swing under this share of the first of its run is dying down.
-_DECAYED = 0.5
+_DECAYED = 0.7
 # Share of a swing. A set-point that travels further than this during one explains it.
 _EXPLAINED = 0.5
 # Cycles without a crossing, after which the oscillation is over.

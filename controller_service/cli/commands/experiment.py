@@ -12,7 +12,10 @@ from protocol.errors import InputError, RunError
 
 def command(
     study: Annotated[
-        str, typer.Argument(metavar="STUDY", help="rigs, alarms, paper, claims, auto, tuning or FILE.toml.")
+        str,
+        typer.Argument(
+            metavar="STUDY", help="rigs, alarms, paper, claims, auto, tuning or FILE.toml."
+        ),
     ],
     out: Annotated[
         Path | None, typer.Option(metavar="DIR", help="For the results.  [default: ofuctl-STUDY]")

@@ -60,7 +60,9 @@ def run(runner: Runner, choice: SeedChoice) -> list[Table]:
     return [
         Table("targets", "The alarms against their targets", _targets(broken, groups["all"])),
         Table("faults", "Faults of the hotend", rows, fault_note),
-        Table("healthy", "Healthy plants", [_healthy_row(*g) for g in groups.items()], healthy_note),
+        Table(
+            "healthy", "Healthy plants", [_healthy_row(*g) for g in groups.items()], healthy_note
+        ),
     ]
 
 
