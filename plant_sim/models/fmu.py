@@ -17,6 +17,9 @@ from protocol.extras import import_extra
 from protocol.validation import unknown_name
 
 _REAL_TYPES = ("Real", "Float64")
+_FMI2_DISCARD, _FMI2_TERMINATED = 2, 3
+# Modelica tools write "no limit" as 1e60, or as the largest double.
+_UNLIMITED = 1e30
 
 
 class FmuSpec(TunableSpec):
@@ -51,6 +54,7 @@ class FmuModel(TunableModel):
         if not dt:
             raise ValueError(f"{path.name} suggests no step size, so dt must be given")
         self._dt = float(dt)
+        self._start_time = float(getattr(description.defaultExperiment, "startTime", None) or 0)
         self._unpacked = TemporaryDirectory(prefix="ofuctl-fmu-", ignore_cleanup_errors=True)
         self._fmpy.extract(str(path), self._unpacked.name)
         self._fmu: Any = None
@@ -62,16 +66,19 @@ class FmuModel(TunableModel):
 
     def start(self, seed: int) -> None:
         self._free()
+        self.finished = False
         with self._failing("could not start"):
             self._fmu = fmu = self._fmpy.instantiate_fmu(
                 self._unpacked.name, self._description, "CoSimulation"
             )
             if self._is_fmi2:
-                fmu.setupExperiment(startTime=0.0)
+                fmu.setupExperiment(startTime=self._start_time)
             self._fmpy.simulation.apply_start_values(
                 fmu, self._description, dict(self._spec.start_values)
             )
-            fmu.enterInitializationMode()
+            fmu.enterInitializationMode(
+                **({} if self._is_fmi2 else {"startTime": self._start_time})
+            )
             fmu.exitInitializationMode()
         self._get = fmu.getReal if self._is_fmi2 else fmu.getFloat64
         self._set = fmu.setReal if self._is_fmi2 else fmu.setFloat64
@@ -85,13 +92,27 @@ class FmuModel(TunableModel):
             self._set(self._input_references, u.tolist())
 
     def step(self) -> None:
-        with self._failing(f"failed at {self.tick * self._dt:g} s"):
-            self._fmu.doStep(self.tick * self._dt, self._dt)
+        """An FMU that asks to terminate ends its episode, and the next has a new instance."""
+        now = self._start_time + self.tick * self._dt
+        with self._failing(f"failed at {now:g} s"):
+            if not self._is_fmi2:
+                _, self.finished, _, _ = self._fmu.doStep(now, self._dt)
+                return
+            try:
+                self._fmu.doStep(now, self._dt)
+            except self._fmpy.fmi1.FMICallException as error:
+                discarded = error.status == _FMI2_DISCARD
+                self.finished = discarded and self._fmu.getBooleanStatus(_FMI2_TERMINATED)
+                if not self.finished:
+                    raise
 
     def parameter(self, name: str) -> float:
         return self._get([self._real(name).valueReference])[0]
 
     def set_parameter(self, name: str, value: Any) -> None:
+        # A change that falls due as the FMU terminates has nothing left to act on.
+        if self.finished:
+            return
         with self._failing(f"refused a new {name}"):
             self._set([self._real(name).valueReference], [float(value)])
 
@@ -103,8 +124,8 @@ class FmuModel(TunableModel):
         return {
             "n": len(self._state_references),
             "m": len(self._inputs),
-            "u_min": [-math.inf if v.min is None else float(v.min) for v in self._inputs],
-            "u_max": [math.inf if v.max is None else float(v.max) for v in self._inputs],
+            "u_min": [_limit(v, "min", -math.inf) for v in self._inputs],
+            "u_max": [_limit(v, "max", math.inf) for v in self._inputs],
             "dt": self._dt,
         }
 
@@ -145,6 +166,14 @@ class FmuModel(TunableModel):
             yield
         except Exception as error:
             raise RunError(f"{self._name} {what}: {error}") from error
+
+
+def _limit(variable: Any, name: str, unlimited: float) -> float:
+    """The variable's own min or max, or else that of its declared type."""
+    for owner in (variable, variable.declaredType):
+        if (limit := getattr(owner, name, None)) is not None:
+            return float(limit) if abs(float(limit)) < _UNLIMITED else unlimited
+    return unlimited
 
 
 def _read_description(fmpy: Any, path: Path) -> Any:
