@@ -4,6 +4,7 @@ import math
 import time
 from collections.abc import Callable
 
+from plant_sim.job_control import JobControl
 from plant_sim.plant import Plant
 from plant_sim.result import RunResult
 from plant_sim.signals import Interrupted, StopSignals
@@ -16,6 +17,8 @@ from protocol.link import Link
 _DEADLINE_SHARE = 0.9
 # In lockstep nothing else would end a run whose controller has gone.
 _LOCKSTEP_PATIENCE_S = 30.0
+# A long wait is cut into such pieces, so that Ctrl-Z need not wait for its end.
+_GLANCE_S = 0.1
 
 
 def run_plant(
@@ -26,20 +29,25 @@ def run_plant(
     on_tick: Callable[[Array | None, Array], object] | None = None,
     on_fault: Callable[[str], object] | None = None,
     wait: float = 0.0,
+    *,
+    in_force: Callable[[], Array | None] | None = None,
+    real: bool = False,
 ) -> RunResult:
-    """Drive `plant` through `link` for `ticks`, or until SIGINT, SIGTERM or SIGHUP.
+    """Drive `plant` through `link` for `ticks`, or until a signal ends the run.
 
     Ticks are `dt` seconds apart, whether or not replies come; without `dt` each waits for its
     reply. The first waits up to `wait` seconds for a controller. `on_tick(x, u)` follows each
     tick, and `on_fault(reason)` a read or write that fails in a new way; neither may block.
+    `in_force()` follows each read, and may say what has really driven the plant. A `real` plant
+    does not stop when this process does, so Ctrl-Z sends it to `u_safe` first.
     Every way out leaves the plant at `u_safe`. Neither plant nor link is closed.
     """
-    with StopSignals() as signals:
-        loop = _Loop(plant, link, signals, on_tick, on_fault)
+    with StopSignals() as signals, JobControl(defer_suspension=real) as job:
+        loop = _Loop(plant, link, signals, job, on_tick, on_fault, in_force)
         try:
             try:
-                if wait and not signals.wait(link.wait, wait):
-                    raise RunError(f"no controller answered in {wait:g} s; is `ofuctl serve` up?")
+                if wait:
+                    loop.await_controller(wait)
                 loop.run(dt, math.inf if ticks is None else ticks)
             finally:
                 signals.shield()
@@ -58,18 +66,27 @@ class _Loop:
         plant: Plant,
         link: Link,
         signals: StopSignals,
+        job: JobControl,
         on_tick: Callable[[Array | None, Array], object] | None,
         on_fault: Callable[[str], object] | None,
+        in_force: Callable[[], Array | None] | None,
     ) -> None:
         self.result = RunResult()
-        self._plant, self._link, self._signals = plant, link, signals
-        self._on_tick, self._on_fault = on_tick, on_fault
+        self._plant, self._link, self._signals, self._job = plant, link, signals, job
+        self._on_tick, self._on_fault, self._in_force = on_tick, on_fault, in_force
         self._episode = plant.episode
         self._truth: tuple[Array, Array] | None = None
         self._driving: Array | None = None
         self._reasons: dict[str, str] = {}
         self._started: float | None = None
         self._last_answer = 0.0
+
+    def await_controller(self, seconds: float) -> None:
+        deadline = time.monotonic() + seconds
+        while not self._signals.wait(self._link.wait, _GLANCE_S):
+            if time.monotonic() >= deadline:
+                raise RunError(f"no controller answered in {seconds:g} s; is `ofuctl serve` up?")
+            self._suspend_if_asked()
 
     def run(self, dt: float | None, ticks: float) -> None:
         clock = None if dt is None else TickClock(dt)
@@ -79,12 +96,14 @@ class _Loop:
                 self._tick(None)
                 self._require_a_controller()
                 continue
+            self._idle_until_near(clock.next_due)
             if skipped := self._signals.wait(clock.wait):
                 self._skip(int(min(skipped, ticks - self.result.ticks)))
             if self.result.ticks < ticks:
                 self._tick(clock.due + _DEADLINE_SHARE * clock.dt)
         if clock is not None:
             # The last input, like every other, drives the plant for its whole tick.
+            self._idle_until_near(clock.next_due)
             self._signals.wait(time.sleep, max(0.0, clock.next_due - time.monotonic()))
 
     def finish(self) -> None:
@@ -101,9 +120,28 @@ class _Loop:
         if self._started is not None:
             result.seconds = time.monotonic() - self._started
 
+    def _idle_until_near(self, due: float) -> None:
+        self._suspend_if_asked()
+        while due - time.monotonic() > 2 * _GLANCE_S:
+            self._signals.wait(time.sleep, _GLANCE_S)
+            self._suspend_if_asked()
+
+    def _suspend_if_asked(self) -> None:
+        if not self._job.suspending:
+            return
+        try:
+            self._plant.stop(self._link.u_safe)
+        except OSError as error:
+            raise RunError(f"Ctrl-Z ends the run, as the rig is not safe: {error}") from None
+        self._driving = self._link.u_safe
+        if not self._signals.received:
+            self._job.suspend()
+
     def _tick(self, deadline: float | None) -> None:
         plant, link = self._plant, self._link
         x = self._read()
+        if self._in_force and (reported := self._in_force()) is not None:
+            self._driving = reported
         if plant.episode != self._episode:
             self._episode = plant.episode
             link.start_episode()

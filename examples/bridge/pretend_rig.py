@@ -46,7 +46,8 @@ def serve(port: int) -> None:
                     cells = [*line[1:].split(), f"{random.gauss(sensor, 0.02):.3f}", f"{u:.3f}"]
                     os.write(port, f"{signed(','.join(cells))}\r\n".encode())
                 elif line.startswith("U") and line == signed(line[:-3]):
-                    u, commanded = min(max(float(line[1:-3]), 0), 100), now
+                    with suppress(ValueError):
+                        u, commanded = min(100, max(0, float(line[1:-3]))), now
 
 
 if __name__ == "__main__":

@@ -95,6 +95,7 @@ def _assemble(file: _File, path: Path) -> BridgeConfig:
     if not np.isfinite([settings.u_min, settings.u_max]).all():
         raise ValueError("hardware needs u_min and u_max under [controller]")
     device.check(settings)
+    device.check_steps(settings)
 
     schedule = [(0.0, file.x_ref), *((entry.seconds, entry.x_ref) for entry in file.set_points)]
     schedule.sort(key=lambda entry: entry[0])

@@ -2,16 +2,18 @@
 
 import threading
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from concurrent.futures import Future, wait
-from contextlib import suppress
+from contextlib import closing, contextmanager, suppress
 from typing import TypeVar
 
 import numpy as np
 
+from plant_sim.hardware.config import BridgeConfig
 from plant_sim.hardware.connection import Connection, DeviceTable, Disconnected, Reading
 from plant_sim.plant import Plant, PlantFault
 from protocol.arrays import Array
+from protocol.errors import RunError
 from protocol.settings import Settings
 
 T = TypeVar("T")
@@ -24,11 +26,13 @@ _PATIENCE_S = 6.0
 class Device(Plant):
     """A broken connection is reopened at once, a silent or garbled one after `reconnect_after`.
 
-    With `with_inputs` set, each read also brings `u_read`, the input that is in force.
+    Opening a port restarts many boards, so a new connection has `boot_time` for its first answer.
+    `u_read` is the input in force, if the last read brought it. With `with_inputs` set, a read must
+    bring it; with `reads_back`, it is asked for where that costs nothing but time.
     """
 
     def __init__(self, table: DeviceTable, settings: Settings, dt: float, timeout: float) -> None:
-        self.with_inputs = False
+        self.with_inputs = self.reads_back = False
         self.u_read: Array | None = None
         self.reconnects = -1
         self._table, self._settings, self._timeout = table, settings, timeout
@@ -40,25 +44,21 @@ class Device(Plant):
         self._cause = "the device is not open"
         self._next_attempt = 0.0
         self._failing_since: float | None = None
+        self._booting_until = 0.0
+
+    @property
+    def is_open(self) -> bool:
+        return self._connection is not None
 
     def await_reading(self) -> Array:
         """Open the device and wait for its first reading. Writes no input."""
         return self._persist(self.read)
 
     def read(self) -> Array:
-        started = time.monotonic()
-        try:
-            reading: Reading = self._use(lambda connection: connection.read(self.with_inputs))
-        except PlantFault as fault:
-            self.u_read = None
-            if self._connection:
-                self._failing_since = self._failing_since or started
-                if time.monotonic() - self._failing_since > self._reconnect_after:
-                    self._reopen(str(fault))
-            raise
-        self._failing_since = None
-        self.u_read = reading.u if reading.u is not None and np.isfinite(reading.u).all() else None
-        return reading.x
+        self.u_read = None
+        x, u = self._ask(self._read)
+        self.u_read = self._believed(u)
+        return x
 
     def write(self, u: Array) -> Array:
         # A new connection is read before it is written to.
@@ -67,7 +67,7 @@ class Device(Plant):
         return self._use(lambda connection: connection.write(u))
 
     def stop(self, u_safe: Array) -> None:
-        self._persist(lambda: self._use(lambda connection: connection.write_and_confirm(u_safe)))
+        self._persist(lambda: self._confirm(u_safe))
 
     def close(self) -> None:
         _close(self._connection)
@@ -77,12 +77,32 @@ class Device(Plant):
             )
         self._connection = self._opening = None
 
+    def _read(self, connection: Connection) -> Reading:
+        x, u = connection.read(self.with_inputs)
+        return Reading(x, connection.read_back() if u is None and self.reads_back else u)
+
+    def _confirm(self, u_safe: Array) -> None:
+        held = self._believed(self._ask(lambda connection: connection.write_and_confirm(u_safe)))
+        grid = self._table.grid(len(u_safe))
+        if held is not None and not grid.same(held, u_safe, self._settings).all():
+            listed = ", ".join(f"{value:g}" for value in held)
+            raise PlantFault(f"the device reports that its input is still {listed}")
+
+    def _believed(self, u: Array | None) -> Array | None:
+        return u if u is not None and self._table.read_back and np.isfinite(u).all() else None
+
     def _persist(self, action: Callable[[], T]) -> T:
         deadline = time.monotonic() + self._patience
+        # Only one start is waited for, or a device that restarts again and again would be for ever.
+        booted = self._booting_until if self._booting_until > time.monotonic() else None
         while True:
             try:
                 return action()
             except PlantFault:
+                if booted is None and self._booting_until > time.monotonic():
+                    booted = self._booting_until
+                if self._connection and self._booting_until:
+                    deadline = max(deadline, booted or 0.0)
                 # An attempt to open the device is given the time to finish.
                 if time.monotonic() > deadline + (self._patience if self._opening else 0):
                     raise
@@ -90,6 +110,20 @@ class Device(Plant):
                 wait([self._opening], _RETRY_S)
             else:
                 time.sleep(_RETRY_S / 4)
+
+    def _ask(self, action: Callable[[Connection], T]) -> T:
+        """`_use`, for an action that shows whether the device still answers."""
+        started = time.monotonic()
+        try:
+            answer = self._use(action)
+        except PlantFault as fault:
+            if self._connection:
+                self._failing_since = self._failing_since or started
+                if started > max(self._failing_since + self._reconnect_after, self._booting_until):
+                    self._reopen(str(fault))
+            raise
+        self._failing_since, self._booting_until = None, 0.0
+        return answer
 
     def _use(self, action: Callable[[Connection], T]) -> T:
         connection = self._connection or self._collect()
@@ -109,6 +143,7 @@ class Device(Plant):
                 self._cause, self._next_attempt = str(error), time.monotonic() + _RETRY_S
             else:
                 self.reconnects += 1
+                self._booting_until = time.monotonic() + self._table.boot_time
                 return self._connection
         if not self._opening and time.monotonic() >= self._next_attempt:
             self._reopen(self._cause)
@@ -132,6 +167,30 @@ class Device(Plant):
 
         # A daemon, so that a port that hangs cannot keep the process from ending.
         threading.Thread(target=reopen, name="reopen", daemon=True).start()
+
+
+@contextmanager
+def opened(
+    config: BridgeConfig,
+    timeout: float,
+    with_inputs: bool = False,
+    on_delay: Callable[[str], object] | None = None,
+) -> Iterator[Device]:
+    """The device after its first reading, or RunError; with `on_delay`, however long that takes."""
+    with closing(Device(config.device, config.settings, config.dt, timeout)) as device:
+        device.with_inputs = with_inputs
+        told = None
+        while True:
+            try:
+                device.await_reading()
+                break
+            except PlantFault as fault:
+                if on_delay is None:
+                    advice = "; if it is slow to start, raise boot_time" if device.is_open else ""
+                    raise RunError(f"the device gives no reading: {fault}{advice}") from None
+                if str(fault) != told:
+                    on_delay(told := str(fault))
+        yield device
 
 
 def _close(connection: Connection | None) -> None:

@@ -1,16 +1,26 @@
 """Modbus TCP and RTU, through pymodbus."""
 
 import logging
+import socket
+import time
 from collections.abc import Callable
+from functools import cached_property
 from itertools import combinations
 from typing import Annotated, Any, Literal, Self
 
 import numpy as np
 from pydantic import Field, model_validator
 
-from plant_sim.hardware.connection import Connection, DeviceTable, Disconnected, Reading
+from plant_sim.hardware.connection import (
+    Connection,
+    DeviceTable,
+    Disconnected,
+    Grid,
+    Reading,
+    lost_after,
+)
+from plant_sim.hardware.ports import cause_of, open_port, port_errors
 from plant_sim.hardware.registers import Register, WordOrder, blocks
-from plant_sim.hardware.serial_lines import port_errors
 from plant_sim.plant import PlantFault
 from protocol.arrays import Array
 from protocol.extras import import_extra
@@ -18,6 +28,12 @@ from protocol.settings import Settings
 
 _READ_HOLDING, _READ_INPUT, _WRITE_ONE, _WRITE_MANY = 3, 4, 6, 16
 _REFUSALS = {1: "illegal function", 2: "illegal address", 3: "illegal value", 4: "device failure"}
+_CONNECT_S = 1.0
+_READ_BACK_TRIES = 3
+# With the write, which takes as long again, reading back must leave time for the controller.
+_READS_SHARE_OF_PERIOD = 0.4
+# A PLC's program may overwrite a register on its next scan.
+_SCAN_S = 0.1
 
 
 class ModbusTable(DeviceTable):
@@ -54,6 +70,18 @@ class ModbusTable(DeviceTable):
     def known_settings(self) -> dict[str, Any]:
         return {"n": len(self.states), "m": len(self.inputs)}
 
+    @cached_property
+    def bus(self) -> Any:
+        """Of a serial line; shared by the connections that follow one another."""
+        return import_extra("plant_sim.hardware.modbus_rtu", "modbus").Bus()
+
+    def grid(self, m: int) -> Grid:
+        steps = [abs(register.scale) if "int" in register.type else 0.0 for register in self.inputs]
+        return Grid(np.array(steps), np.array([register.offset for register in self.inputs]))
+
+    def sources(self, settings: Settings) -> list[str]:
+        return [f"{r.table} register {r.address}" for r in (*self.states, *self.inputs)]
+
     def check(self, settings: Settings) -> None:
         ranges = zip(self.inputs, settings.u_min, settings.u_max, strict=True)
         for number, (register, low, high) in enumerate(ranges, 1):
@@ -70,7 +98,6 @@ class ModbusTable(DeviceTable):
 
 class _ModbusConnection(Connection):
     def __init__(self, table: ModbusTable, settings: Settings, timeout: float) -> None:
-        clients = import_extra("pymodbus.client", "modbus")
         self._errors = import_extra("pymodbus.exceptions", "modbus")
         # Its log would write to the terminal from the tick.
         logging.getLogger("pymodbus").setLevel(logging.CRITICAL + 1)
@@ -78,29 +105,32 @@ class _ModbusConnection(Connection):
         self._ranges = list(zip(settings.u_min.tolist(), settings.u_max.tolist(), strict=True))
         self._state_blocks, self._input_blocks = blocks(table.states), blocks(table.inputs)
         self._name = table.serial_port or f"{table.host}:{table.port}"
-        if table.host:
-            client = clients.ModbusTcpClient(
-                table.host, port=table.port, timeout=timeout, retries=0
-            )
-        else:
-            import_extra("serial", "modbus")
-            client = clients.ModbusSerialClient(
-                table.serial_port,
-                baudrate=table.baud,
-                parity=table.parity[0].upper(),
-                stopbits=table.stop_bits,
-                timeout=timeout,
-                retries=0,
-            )
-        self._client = client
-        if not client.connect():
-            raise Disconnected(f"cannot connect to {self._name}")
+        self._time_to_read = min(timeout, _READS_SHARE_OF_PERIOD * (settings.dt or timeout))
+        self._last_read_took = 0.0
+        # Some devices let an input register be written, but not read.
+        self._read_back_tries = _READ_BACK_TRIES if table.read_back else 0
+        self._inputs_readable = False
+        self._client = (_tcp_client if table.host else _rtu_client)(table, settings, timeout)
 
     def read(self, with_inputs: bool) -> Reading:
+        started = time.monotonic()
         x = self._read(self._table.states, self._state_blocks)
+        self._last_read_took = time.monotonic() - started
         return Reading(
             x, self._read(self._table.inputs, self._input_blocks) if with_inputs else None
         )
+
+    def read_back(self) -> Array | None:
+        both = self._last_read_took * (1 + len(self._input_blocks) / len(self._state_blocks))
+        return self._read_inputs() if both <= self._time_to_read else None
+
+    def write_and_confirm(self, u: Array) -> Array | None:
+        acknowledged = self.write(u)
+        time.sleep(_SCAN_S)
+        if self._inputs_readable:
+            return self._read(self._table.inputs, self._input_blocks)
+        held = self._read_inputs()
+        return acknowledged if held is None else held
 
     def write(self, u: Array) -> Array:
         registers = self._table.inputs
@@ -112,7 +142,11 @@ class _ModbusConnection(Connection):
         for block in self._input_blocks:
             # One register that fails must not keep the others from their safe values.
             try:
-                self._write(registers[block[0]].address, [w for i in block for w in words[i]])
+                echo = self._write(
+                    registers[block[0]].address, [w for i in block for w in words[i]]
+                )
+                if echo:
+                    words[block[0]] = echo
             except Disconnected:
                 raise
             except PlantFault as fault:
@@ -124,6 +158,19 @@ class _ModbusConnection(Connection):
     def close(self) -> None:
         with port_errors():
             self._client.close()
+
+    def _read_inputs(self) -> Array | None:
+        if self._read_back_tries <= 0 and not self._inputs_readable:
+            return None
+        try:
+            held = self._read(self._table.inputs, self._input_blocks)
+        except Disconnected:
+            raise
+        except PlantFault:
+            self._read_back_tries -= 1
+            return None
+        self._inputs_readable = True
+        return held
 
     def _read(self, registers: list[Register], groups: list[list[int]]) -> Array:
         values = np.empty(len(registers))
@@ -141,11 +188,13 @@ class _ModbusConnection(Connection):
                 values[index] = registers[index].decode(words[start:][: registers[index].size])
         return values
 
-    def _write(self, address: int, words: list[int]) -> None:
+    def _write(self, address: int, words: list[int]) -> list[int] | None:
+        """Only the answer to function 6 repeats the value."""
         if len(words) == 1 and not self._table.always_write_many:
-            self._request(_WRITE_ONE, self._client.write_register, address, value=words[0])
-        else:
-            self._request(_WRITE_MANY, self._client.write_registers, address, values=words)
+            call = self._client.write_register
+            return self._request(_WRITE_ONE, call, address, value=words[0]).registers
+        self._request(_WRITE_MANY, self._client.write_registers, address, values=words)
+        return None
 
     def _request(self, code: int, call: Callable[..., Any], address: int, **more: Any) -> Any:
         try:
@@ -159,7 +208,30 @@ class _ModbusConnection(Connection):
         if reply.isError():
             cause = _REFUSALS.get(reply.exception_code, f"exception {reply.exception_code}")
             raise PlantFault(f"{self._name} refuses function {code} at address {address}: {cause}")
-        # RTU numbers no requests, so a late answer to the previous one can turn up here.
         if reply.function_code != code:
             raise PlantFault(f"{self._name} answered another request")
         return reply
+
+
+def _tcp_client(table: ModbusTable, settings: Settings, timeout: float) -> Any:
+    clients = import_extra("pymodbus.client", "modbus")
+    client = clients.ModbusTcpClient(table.host, port=table.port, timeout=timeout, retries=0)
+    # The client's own connect tells the cause of a failure only to its log.
+    try:
+        client.socket = socket.create_connection((table.host, table.port), max(timeout, _CONNECT_S))
+    except (OSError, UnicodeError) as error:
+        cause = cause_of(error)
+        raise Disconnected(f"cannot connect to {table.host}:{table.port}: {cause}") from None
+    client.socket.settimeout(timeout)
+    return client
+
+
+def _rtu_client(table: ModbusTable, settings: Settings, timeout: float) -> Any:
+    rtu = import_extra("plant_sim.hardware.modbus_rtu", "modbus")
+    framing = {
+        "baudrate": table.baud,
+        "parity": table.parity[0].upper(),
+        "stopbits": table.stop_bits,
+    }
+    port = open_port(str(table.serial_port), "cannot connect to", "modbus", timeout, **framing)
+    return rtu.RtuClient(port, table.bus, timeout, lost_after(settings, timeout))

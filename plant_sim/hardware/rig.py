@@ -2,17 +2,23 @@
 
 import math
 import time
+from contextlib import suppress
 from typing import Literal
 
 import numpy as np
 
+from plant_sim.hardware.actuator import Actuator
 from plant_sim.hardware.config import BridgeConfig, Steps
 from plant_sim.hardware.device import Device
 from plant_sim.plant import Plant, PlantFault
 from protocol.arrays import Array
+from protocol.errors import RunError
 from protocol.link import Link
 
 Driver = Literal["controller", "shadow", "steps"]
+
+# How far beyond its range, as a share of it, an input may be reported.
+_MARGIN = 1.0
 
 
 class Rig(Plant):
@@ -32,10 +38,20 @@ class Rig(Plant):
     ) -> None:
         self.driver = driver
         self.seconds = 0.0
-        #: The input in force, as far as it is known.
-        self.u = link.u_safe
+        table = self._table = config.device
+        self.actuator = Actuator(table.grid(config.settings.m), link.settings, table.reports_lag)
         self.write_failed = False
+        #: The input last sent and another that the device held instead, if this tick found one.
+        self.overridden: tuple[Array, Array] | None = None
+        self.overridden_ticks = 0
+        #: An input that the device reported in this tick, too far out of range to be believed.
+        self.doubted: Array | None = None
+        self._report: Array | None = None
+        low, high = config.settings.u_min, config.settings.u_max
+        self._believable = low - _MARGIN * (high - low), high + _MARGIN * (high - low)
         self._device, self._link, self._take_over = device, link, take_over
+        self._has_written = False
+        self._checked = config.settings
         self._set_points = list(config.set_points)
         self._signal = config.steps and _StepSignal(config.steps, link.settings.seed)
         self._started: float | None = None
@@ -45,44 +61,85 @@ class Rig(Plant):
         self.seconds = time.monotonic() - self._started
         while self._set_points and self._set_points[0][0] <= self.seconds:
             self.x_ref = self._set_points.pop(0)[1]
-        self._device.with_inputs = self.driver == "shadow"
-        x = self._device.read()
-        if self._device.with_inputs and self._device.u_read is None:
-            raise PlantFault("the device reports an input that is not a number")
+        device, actuator = self._device, self.actuator
+        device.with_inputs, device.reads_back = self.driver == "shadow", True
+        self.overridden = self._report = self.doubted = None
+        x = device.read()
+        if self.driver == "shadow":
+            if device.u_read is None:
+                raise PlantFault("the device reports an input that is not a number")
+            actuator.start_from(device.u_read)
+            return x
+        if device.u_read is not None and self._has_written:
+            self._hear(device.u_read)
+        if actuator.differs:
+            self.overridden = actuator.sent, actuator.in_force
+            self.overridden_ticks += 1
         return x
+
+    def in_force(self) -> Array | None:
+        """After `read`, the input that has driven the rig; None leaves it to the last `write`."""
+        return None if self._report is None else self.actuator.in_force
 
     def write(self, u: Array) -> Array:
         # Taking over a rig that the controller cannot serve would only send it to u_safe.
         if self.seconds >= self._take_over and self._link.answered and self._link.mode == "normal":
             self.driver = "controller"
-        if self.driver == "shadow":
-            if self._device.u_read is not None:
-                self.u = self._device.u_read
-            return self.u
-        mode, in_force = self._link.mode, self._device.u_read
-        if self.write_failed and mode != "tripped":
-            # While the device was away, its watchdog may have moved the input.
-            if mode == "safe":
-                u = self._link.u_safe
-            if in_force is not None:
-                self.u = in_force
-                u = self._limited(u)
-        # After a trip, or without readings or a controller, the link's u leads to u_safe.
-        if self.driver == "steps" and self._signal and mode not in ("safe", "tripped"):
-            u = self._limited(self._signal.at(self.seconds))
-        self.write_failed = True
-        self.u = self._device.write(u)
-        self.write_failed = False
-        return self.u
+        if self.driver != "shadow":
+            self._follow_limits()
+            self._send(self._command(u))
+        return self.actuator.in_force
+
+    def idle(self) -> None:
+        """Before the first tick: a run that was killed may have left any input in force."""
+        if self.driver != "shadow":
+            with suppress(PlantFault):
+                self._send(self.actuator.at_once(self._link.u_safe))
 
     def stop(self, u_safe: Array) -> None:
         if self.driver != "shadow":
-            self._device.stop(u_safe)
+            self.actuator.limits = self._link.settings
+            command = self.actuator.at_once(u_safe)
+            self._device.stop(command)
+            self.actuator.start_from(command)
 
-    def _limited(self, u: Array) -> Array:
-        limits = self._link.settings
-        u = np.clip(u, self.u - limits.du_max, self.u + limits.du_max)
-        return np.clip(u, limits.u_min, limits.u_max)
+    def _hear(self, report: Array) -> None:
+        # du_max counts from a report, so a wild one would drag the input to a limit.
+        if ((report < self._believable[0]) | (report > self._believable[1])).any():
+            self.doubted = report
+            return
+        self._report = report
+        if self.write_failed:
+            # While the device was away, its watchdog may have moved the input.
+            self.actuator.start_from(report)
+        else:
+            self.actuator.reported(report)
+
+    def _command(self, u: Array) -> Array:
+        actuator, mode = self.actuator, self._link.mode
+        # While the device was away, its watchdog will have acted, and a ramp would undo that.
+        unknown = self.write_failed and self._report is None
+        if mode == "tripped" or (mode == "safe" and unknown):
+            return actuator.at_once(self._link.u_safe)
+        if mode == "safe":
+            return actuator.toward_safe()
+        if self.driver == "steps" and self._signal:
+            return actuator.toward(self._signal.at(self.seconds))
+        return actuator.following(u)
+
+    def _send(self, command: Array) -> None:
+        self.write_failed = self._has_written = True
+        self.actuator.wrote(command, self._device.write(command))
+        self.write_failed = False
+
+    def _follow_limits(self) -> None:
+        """The service's own file may narrow the limits, at each welcome."""
+        if self._checked is not (limits := self._link.settings):
+            self._checked = self.actuator.limits = limits
+            try:
+                self._table.check_steps(limits)
+            except ValueError as error:
+                raise RunError(f"with the controller's limits, {error}") from None
 
 
 class _StepSignal:

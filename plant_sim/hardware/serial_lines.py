@@ -2,26 +2,22 @@
 
 import re
 import time
-from collections.abc import Iterator
-from contextlib import contextmanager
-from functools import reduce
-from operator import xor
-from typing import Annotated, Any, Literal
+from typing import Annotated, Literal
 
 import numpy as np
 from pydantic import Field
 
-from plant_sim.hardware.connection import Connection, DeviceTable, Disconnected, Reading
+from plant_sim.hardware.connection import Connection, DeviceTable, Grid, Reading
+from plant_sim.hardware.line_format import LONGEST_LINE, LineSplitter, checksum, parse_line
+from plant_sim.hardware.ports import close_port, is_rfc2217, open_port, port_errors, receive
 from plant_sim.plant import PlantFault
 from protocol.arrays import Array
-from protocol.extras import import_extra
 from protocol.settings import Settings
 
-_LONGEST_LINE = 4096
+_MOST_BYTES = 16 * LONGEST_LINE
 _COUNTS = 10_000
 _CONFIRM_S = 0.25
 _PAUSE_S = 0.1
-_NUMBER = re.compile(rb"[-+]?(?:(?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d{1,2})?|nan|inf)|ovf", re.I)
 _FIELD = re.compile(r"\{(\w*)\}")
 _ENDINGS = {"lf": b"\n", "crlf": b"\r\n", "cr": b"\r"}
 
@@ -34,6 +30,17 @@ class SerialTable(DeviceTable):
     decimals: Annotated[int, Field(ge=0, le=15)] = 6
     line_ending: Literal["lf", "crlf", "cr"] = "lf"
     checksum: bool = False
+
+    @property
+    def reports_lag(self) -> bool:
+        return not self.request
+
+    def grid(self, m: int) -> Grid:
+        return Grid(np.full(m, 10.0**-self.decimals), np.zeros(m))
+
+    def sources(self, settings: Settings) -> list[str]:
+        first = 2 if "{count}" in self.request else 1
+        return [f"field {first + index}" for index in range(settings.n + settings.m)]
 
     def check(self, settings: Settings) -> None:
         each = {f"u{number}" for number in range(1, settings.m + 1)}
@@ -49,42 +56,20 @@ class SerialTable(DeviceTable):
         return _SerialConnection(self, settings, timeout)
 
 
-@contextmanager
-def port_errors() -> Iterator[None]:
-    """An unplugged port raises OSError, or termios' own error, which is none."""
-    try:
-        yield
-    except PlantFault:
-        raise
-    except Exception as error:
-        if not isinstance(error, OSError) and type(error).__module__ != "termios":
-            raise
-        raise Disconnected(str(error.args[-1] if error.args else error)) from None
-
-
 class _SerialConnection(Connection):
     def __init__(self, table: SerialTable, settings: Settings, timeout: float) -> None:
-        serial = import_extra("serial", "serial")
         self._table, self._timeout = table, timeout
         self._n, self._m, self._dt = settings.n, settings.m, settings.dt or timeout
         unit = 10.0**table.decimals
         self._range = np.ceil(settings.u_min * unit - 1e-6), np.floor(settings.u_max * unit + 1e-6)
         self._count = 0
         self._last_read = -np.inf
-        self._partial = b""
-        # A stream is joined in mid-line, and the end of a number is a number too.
-        self._skip_partial = not table.request
-        try:
-            with port_errors():
-                self._port: Any = serial.serial_for_url(
-                    table.port,
-                    table.baud,
-                    timeout=timeout / 10,
-                    write_timeout=timeout,
-                    exclusive=True,
-                )
-        except ValueError as error:
-            raise Disconnected(f"cannot open {table.port}: {error}") from None
+        self._lines = LineSplitter()
+        if not table.request:
+            self._lines.join_mid_line()
+        self._port = open_port(
+            table.port, "could not open port", "serial", timeout, baudrate=table.baud
+        )
 
     def read(self, with_inputs: bool) -> Reading:
         with port_errors():
@@ -99,26 +84,21 @@ class _SerialConnection(Connection):
         command = _FIELD.sub(lambda field: fields[field[1]], self._table.command)
         with port_errors():
             for line in command.encode().splitlines():
-                self._send(line + _checksum(line) if self._table.checksum else line)
+                self._send(line + checksum(line) if self._table.checksum else line)
         return applied
 
-    def write_and_confirm(self, u: Array) -> None:
+    def write_and_confirm(self, u: Array) -> Array | None:
         # Lines are not acknowledged, and a board that is starting loses them. So write at once,
         # again when the device has shown that it listens, and see that it got past that line.
         patience = max(self._timeout, _CONFIRM_S, 0 if self._table.request else 3 * self._dt)
         for _ in range(2):
             self.write(u)
             with port_errors():
-                self._await_reading(self._ask(), patience, with_inputs=False)
+                reading = self._await_reading(self._ask(), patience, with_inputs=False)
+        return reading.u
 
     def close(self) -> None:
-        with port_errors():
-            try:
-                # Closing waits for unsent bytes, and an old command must not arrive later.
-                if getattr(self._port, "out_waiting", 0):
-                    self._port.reset_output_buffer()
-            finally:
-                self._port.close()
+        close_port(self._port)
 
     def _send(self, line: bytes) -> None:
         self._port.write(line + _ENDINGS[self._table.line_ending])
@@ -126,7 +106,7 @@ class _SerialConnection(Connection):
     def _ask(self) -> list[bytes]:
         """Whatever began to arrive before the request is no answer to it."""
         self._receive(wait=False)
-        self._skip_partial |= bool(self._partial)
+        self._lines.drop_begun_line()
         if self._table.request:
             self._count = (self._count + 1) % _COUNTS
             self._send(self._table.request.replace("{count}", str(self._count)).encode())
@@ -134,7 +114,7 @@ class _SerialConnection(Connection):
 
     def _await_reading(self, lines: list[bytes], seconds: float, with_inputs: bool) -> Reading:
         """The newest good line, of `lines` or of those that arrive within `seconds`."""
-        deadline = time.monotonic() + seconds
+        deadline, overdue = time.monotonic() + seconds, False
         cause = f"no reading from {self._table.port} within {seconds:g} s"
         while True:
             for line in reversed(lines):
@@ -142,57 +122,32 @@ class _SerialConnection(Connection):
                     return self._parse(line, with_inputs)
                 except ValueError as error:
                     cause = f"{error}: {line[:60].decode('ascii', 'replace')!r}"
-            if time.monotonic() >= deadline:
+            if overdue:
                 raise PlantFault(cause)
-            lines = self._receive(wait=True)
+            # What arrived while this process was held up was in time.
+            overdue = time.monotonic() >= deadline
+            lines = self._receive(wait=not overdue)
 
     def _newest(self) -> list[bytes]:
         """The last line of a stream. After a pause the system's buffer may hold only old ones."""
         paused = time.monotonic() - self._last_read > max(2 * self._dt, _PAUSE_S)
         self._last_read = time.monotonic()
         if paused:
-            self._port.reset_input_buffer()
-            self._partial, self._skip_partial = b"", True
+            # Over RFC 2217 a reset waits for the far end, and no buffer ever fills.
+            if is_rfc2217(self._table.port):
+                self._receive(wait=False)
+            else:
+                self._port.reset_input_buffer()
+            self._lines.join_mid_line()
         return self._receive(wait=False)[-1:]
 
     def _receive(self, wait: bool) -> list[bytes]:
-        """The lines completed by what has arrived; with `wait`, after a brief wait for a byte."""
-        data = self._partial
-        if wait:
-            data += self._port.read(1)
-        # A network port reports one byte at a time.
-        while (waiting := self._port.in_waiting) and len(data) < 16 * _LONGEST_LINE:
-            data += self._port.read(waiting)
-        *lines, self._partial = re.split(rb"[\r\n]", data)
-        if lines and self._skip_partial:
-            lines, self._skip_partial = lines[1:], False
-        if len(self._partial) > _LONGEST_LINE:
-            self._partial, self._skip_partial = b"", True
-        return [line for line in lines if line.strip() and not line.startswith(b"#")]
+        return self._lines.feed(receive(self._port, wait, _MOST_BYTES))
 
     def _parse(self, line: bytes, with_inputs: bool) -> Reading:
-        if self._table.checksum:
-            line, given = line[:-3], line[-3:]
-            if given.upper() != _checksum(line):
-                raise ValueError("wrong checksum")
-        cells = re.split(rb"\s*[,;]\s*|\s+", line.strip(b" \t,;"))
-        if not all(map(_NUMBER.fullmatch, cells)):
-            raise ValueError("garbled line")
-        values = np.array([float(cell.lower().replace(b"ovf", b"nan")) for cell in cells])
-        if "{count}" in self._table.request:
-            if values[0] != self._count:
-                raise ValueError("an answer to another request")
-            values = values[1:]
-        n, both = self._n, self._n + self._m
-        if len(values) == both:
-            return Reading(values[:n], values[n:])
-        if with_inputs:
+        count = self._count if "{count}" in self._table.request else None
+        reading = parse_line(line, self._n, self._m, count, self._table.checksum)
+        if with_inputs and reading.u is None:
+            both = self._n + self._m
             raise ValueError(f"expected {both} numbers, the states and then the inputs")
-        if len(values) != n:
-            raise ValueError(f"expected {n} numbers, or {both} with the inputs")
-        return Reading(values)
-
-
-def _checksum(line: bytes) -> bytes:
-    """A star, and the exclusive or of all bytes in hexadecimal."""
-    return b"*%02X" % reduce(xor, line, 0)
+        return reading

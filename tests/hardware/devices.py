@@ -3,10 +3,12 @@
 import asyncio
 import os
 import select
+import socket
 import struct
 import threading
 import tty
 from collections import deque
+from contextlib import suppress
 
 import tomli_w
 from pymodbus.server import ModbusSerialServer, ModbusTcpServer
@@ -149,3 +151,85 @@ class ModbusPlant:
         elif function == 4:
             self.x = 0.8 * self.x + 0.4 * self.u
             registers[5], registers[4] = struct.unpack(">2H", struct.pack(">f", self.x))
+
+
+class Listener:
+    """A TCP port on loopback that runs `serve(connection)` for each client. It refuses until
+    `start`."""
+
+    def __init__(self, serve):
+        self._serve, self._socket = serve, socket.socket()
+        self._socket.bind(("127.0.0.1", 0))
+        self.port, self.clients = self._socket.getsockname()[1], 0
+
+    def start(self):
+        self._socket.listen()
+        threading.Thread(target=self._accept, daemon=True).start()
+        return self
+
+    def close(self):
+        with suppress(OSError):
+            self._socket.shutdown(socket.SHUT_RDWR)
+        self._socket.close()
+
+    def _accept(self):
+        with suppress(OSError):
+            while True:
+                with self._socket.accept()[0] as connection, suppress(OSError):
+                    self.clients += 1
+                    self._serve(connection)
+
+
+class RtuDevice:
+    """Functions 3 and 6 on a wire, written apart from pymodbus, so that it can misbehave.
+
+    `send(request, answer)` decides what goes out, and `clamp(word)` what a register keeps.
+    """
+
+    def __init__(self, path):
+        self.registers, self.requests = {0: 20, 5: 900, 10: 0}, []
+        self.send, self.clamp = lambda request, answer: self.put(answer), lambda word: word
+        self._terminal, self._running = Terminal(path), True
+        self._thread = threading.Thread(target=self._serve)
+        self._thread.start()
+
+    def table(self, **more):
+        return {
+            "serial_port": str(self._terminal.path),
+            "states": [{"address": 0, "type": "int16"}, {"address": 5, "type": "int16"}],
+            "inputs": [{"address": 10, "type": "uint16"}],
+            "timeout": 0.2,
+        } | more
+
+    def put(self, data):
+        os.write(self._terminal.master, data)
+
+    def close(self):
+        self._running = False
+        self._thread.join()
+        self._terminal.close()
+
+    @staticmethod
+    def signed(frame):
+        crc = 0xFFFF
+        for byte in frame:
+            crc ^= byte
+            for _ in range(8):
+                crc = (crc >> 1) ^ (0xA001 * (crc & 1))
+        return frame + crc.to_bytes(2, "little")
+
+    def _serve(self):
+        data, master = b"", self._terminal.master
+        while self._running:
+            if select.select([master], [], [], 0.01)[0]:
+                data += os.read(master, 4096)
+            while len(data) >= 8:
+                request, data = data[:8], data[8:]
+                unit, function, address, word = struct.unpack(">BBHH", request[:6])
+                self.requests.append((function, address))
+                if function == 6:
+                    self.registers[address] = self.clamp(word)
+                    answer = struct.pack(">BBHH", unit, 6, address, self.registers[address])
+                else:
+                    answer = struct.pack(">BBBH", unit, 3, 2, self.registers[address])
+                self.send(request, self.signed(answer))

@@ -4,6 +4,7 @@ import signal
 from contextlib import closing
 
 import numpy as np
+import psutil
 import pytest
 
 from protocol import Link
@@ -147,3 +148,27 @@ def test_a_device_that_never_returns_is_not_called_safe(bridge, board, serial):
     process.terminate()
     assert not process.result(status=1)["left_safe"]
     assert "u_safe could not be written" in process.complaints
+
+
+def test_ctrl_z_suspends_at_u_safe_and_ctrl_backslash_ends_there(bridge, board, serial):
+    steps, limits = {"low": 4, "high": 4, "hold": 100}, LIMITS | {"du_max": 1}
+    process = bridge("--steps", serial=serial, steps=steps, controller=limits)
+    wait_until(lambda: board.u == 4)
+    process.send_signal(signal.SIGTSTP)
+    wait_until(lambda: psutil.Process(process.pid).status() == psutil.STATUS_STOPPED)
+    assert board.u == U_SAFE
+    board.inputs = []
+    process.send_signal(signal.SIGCONT)
+    wait_until(lambda: 4 in board.inputs)
+    assert np.diff([U_SAFE, *board.inputs]).max() <= 1
+    process.send_signal(signal.SIGQUIT)
+    assert process.result()["left_safe"] and board.u == U_SAFE
+
+
+def test_an_input_left_by_a_killed_run_does_not_wait_for_a_controller(
+    bridge, board, serial, tmp_path_factory
+):
+    board.u = 4.0
+    process = bridge(serial=serial, endpoint=f"ipc://{tmp_path_factory.mktemp('ipc')}/nobody")
+    next(line for line in process.stderr if "waiting for a controller" in line)
+    wait_until(lambda: board.u == U_SAFE, timeout=30)

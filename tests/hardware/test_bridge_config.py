@@ -20,7 +20,22 @@ def test_the_examples_load_also_as_windows_saves_them(name, tmp_path):
     assert load_bridge(saved).given == load_bridge(original).given
 
 
+@pytest.mark.parametrize("name", ["serial", "tclab", "modbus-rtu"])
+def test_the_heaters_trip_on_a_lost_sensor(name):
+    trip_on = load_bridge(EXAMPLES / f"{name}.toml").settings.trip_on
+    assert set(trip_on) == {"no_response", "frozen_sensor", "diverging"}
+
+
 MISTAKES = {
+    "du_max = 0.4 is under one step, so input 1 could never move": {
+        "serial": SERIAL | {"decimals": 0},
+        "controller": LIMITS | {"u_safe": 0, "du_max": 0.4},
+    },
+    "written in steps of 1": {"modbus": MODBUS, "controller": LIMITS | {"du_max": 0.9}},
+    "u_min and u_max hold under two steps": {
+        "serial": SERIAL | {"decimals": 0},
+        "controller": LIMITS | {"u_min": 0, "u_max": 0.9, "u_safe": 0},
+    },
     "exactly one of": {"serial": SERIAL, "modbus": MODBUS},
     "did you mean 'baud'": {"serial": SERIAL | {"baudrate": 9600}},
     "needs u_min and u_max": {"serial": SERIAL, "controller": {"n": 1, "m": 1}},

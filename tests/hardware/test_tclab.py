@@ -1,8 +1,12 @@
+import threading
+from types import SimpleNamespace
+
 import numpy as np
 import pytest
 
 from plant_sim import PlantFault
 from tests.hardware.devices import LineDevice
+from tests.support.waiting import wait_until
 
 
 class Kit(LineDevice):
@@ -44,3 +48,31 @@ def test_the_kit_through_a_garbled_answer_and_a_replug(device, tmp_path, stack, 
     rig.stop(np.zeros(2))
     assert (kit.heaters, rig.reconnects) == ({"1": 0, "2": 0}, 1)
     assert capsys.readouterr().out == ""
+
+
+def test_no_part_of_a_late_answer_is_a_temperature(device, tmp_path, stack, monkeypatch):
+    # The library would wait two seconds for the board to start, and two for a greeting.
+    monkeypatch.setattr("tclab.tclab.time", SimpleNamespace(sleep=lambda _: kit.send(b"0\r\n")))
+    kit = Kit(tmp_path / "port")
+    stack.callback(kit.unplug)
+    rig = device(tclab={"port": str(kit.path), "timeout": 0.2}, controller={}, dt=5)
+    rig.await_reading()
+    usual, held = kit.answer, []
+
+    def stall(line):
+        """Sends the first digit of an answer, and keeps back all that follows."""
+        held.append(usual(line))
+        return held[0][:1] if len(held) == 1 else b""
+
+    kit.answer = stall
+    with pytest.raises(PlantFault, match="late"):
+        rig.read()
+    with pytest.raises(PlantFault, match="did not confirm"):
+        rig.write(np.array([40.0, 20.0]))
+    wait_until(lambda: kit.heaters == {"1": 40, "2": 20})
+
+    kit.answer = usual
+    backlog = threading.Timer(0.05, kit.send, [b"".join(held)[1:]])
+    backlog.start()
+    assert rig.await_reading().tolist() == [41, 31]
+    backlog.join()

@@ -1,6 +1,7 @@
 """ofuctl bridge: a serial, TCLab or Modbus rig as the plant."""
 
 import math
+import sys
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -34,6 +35,12 @@ def command(
     wait: Annotated[
         float, typer.Option(metavar="SECONDS", min=0, help="Patience for a first controller.")
     ] = 60,
+    keep_trying: Annotated[
+        bool,
+        typer.Option(
+            "--keep-trying", help="At the start, wait without end for device and controller."
+        ),
+    ] = False,
     ride_through: Annotated[
         float | None,
         typer.Option(metavar="SECONDS", min=0, help="Time on the last law. Default: 10, or 5 dt."),
@@ -43,17 +50,22 @@ def command(
     as_json: JsonFlag = False,
 ) -> None:
     """Drive a serial, TCLab or Modbus rig from a controller."""
-    from plant_sim.hardware.bridge import check_sensors, run_bridge
+    from plant_sim.hardware.bridge import run_bridge
+    from plant_sim.hardware.check import check_sensors
     from plant_sim.hardware.config import load_bridge
 
     if check + shadow + steps > 1:
         raise InputError("give only one of --check, --shadow and --steps")
     if take_over is not None and not (shadow or steps):
         raise InputError("--take-over goes with --shadow or --steps")
+    if check and keep_trying:
+        raise InputError("--keep-trying does not go with --check")
     loaded = load_bridge(config)
     if check:
         found = check_sensors(loaded, ticks)
         (print_json if as_json else _print_check)(found.as_dict())
+        for doubt in found.doubts:
+            print(f"warning: {doubt}", file=sys.stderr)
         failure = "; ".join(found.problems)
     else:
         result = run_bridge(
@@ -63,6 +75,7 @@ def command(
             driver="shadow" if shadow else "steps" if steps else "controller",
             take_over=math.inf if take_over is None else take_over,
             wait=wait,
+            keep_trying=keep_trying,
             ride_through=ride_through,
             server_key=server_key,
             client_key=client_key,
@@ -79,10 +92,13 @@ def command(
 
 
 def _print_check(found: dict[str, Any]) -> None:
-    states = zip(found["x"], found["lowest"], found["highest"], strict=True)
+    figures = ("latest", "lowest", "highest")
     print_table(
-        ("state", "latest", "lowest", "highest"),
-        [(number, *(f"{x:.6g}" for x in values)) for number, values in enumerate(states, 1)],
+        ("taken for", "from", *figures),
+        [
+            (field["taken_for"], field["source"], *(f"{field[name]:.6g}" for name in figures))
+            for field in found["fields"]
+        ],
     )
     print(
         f"{found['samples']} readings, {found['missed_samples']} missed; "
