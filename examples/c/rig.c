@@ -157,8 +157,11 @@ int main(int argc, char **argv) {
     if (zmq_connect(controller, endpoint)) return perror(endpoint), 2;
     msgpack_sbuffer_init(&buffer);
     msgpack_packer_init(&packer, &buffer, msgpack_sbuffer_write);
-    sigaction(SIGINT, &(struct sigaction){.sa_handler = stop}, NULL);
-    sigaction(SIGTERM, &(struct sigaction){.sa_handler = stop}, NULL);
+    /* Ctrl-C, kill, a closed terminal or pipe, Ctrl-\ and Ctrl-Z all end the run at U_SAFE. */
+    const int endings[] = {SIGINT, SIGTERM, SIGHUP, SIGPIPE, SIGQUIT, SIGTSTP};
+    for (size_t i = 0; i < sizeof endings / sizeof *endings; i++)
+        if (endings[i] != SIGHUP || signal(SIGHUP, SIG_IGN) != SIG_IGN) /* unless under nohup */
+            sigaction(endings[i], &(struct sigaction){.sa_handler = stop}, NULL);
     setvbuf(stdout, NULL, _IOLBF, 0);
 
     double x[N], u[M], start = now(), hello_due = start;

@@ -13,6 +13,9 @@ from protocol import Link
 from protocol.clock import TickClock
 
 DT = 0.05
+# Ctrl-C, kill, a closed terminal, Ctrl-\ and Ctrl-Z all end the run through `finally`.
+NAMES = ("SIGINT", "SIGTERM", "SIGHUP", "SIGQUIT", "SIGTSTP")
+SIGNALS = [getattr(signal, name) for name in NAMES if hasattr(signal, name)]
 
 
 class Tank:
@@ -26,9 +29,22 @@ class Tank:
         self.level = 0.9 * self.level + 0.2 * u
 
 
+def stop(number: int, frame: object) -> None:
+    # Only the first signal counts, so that a second cannot break into the write of u_safe.
+    ignore_signals()
+    raise KeyboardInterrupt
+
+
+def ignore_signals() -> None:
+    for number in SIGNALS:
+        signal.signal(number, signal.SIG_IGN)
+
+
 endpoint = sys.argv[1] if len(sys.argv) > 1 else "tcp://127.0.0.1:5555"
-# SIGTERM, like Ctrl-C, must pass through `finally`.
-signal.signal(signal.SIGTERM, signal.default_int_handler)
+for number in SIGNALS:
+    under_nohup = number.name == "SIGHUP" and signal.getsignal(number) == signal.SIG_IGN
+    if not under_nohup:
+        signal.signal(number, stop)
 tank, clock = Tank(), TickClock(DT)
 
 with Link(endpoint, plant="python-rig", n=1, m=1, dt=DT, u_min=-5, u_max=5, u_safe=0) as link:
@@ -39,5 +55,6 @@ with Link(endpoint, plant="python-rig", n=1, m=1, dt=DT, u_min=-5, u_max=5, u_sa
                 u = link.step(tank.read(), x_ref=[2.0])
                 tank.write(u[0])
     finally:
+        ignore_signals()
         tank.write(link.u_safe[0])
     sys.exit(link.error)

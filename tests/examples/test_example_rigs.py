@@ -164,3 +164,22 @@ def test_a_superseded_rig_stops_at_u_safe(example, rig, service):
         rival.wait(30)
         assert rig.wait(60) == 1
     assert rig.ticks()[-1][1] == 0
+
+
+@pytest.mark.parametrize("ending", [signal.SIGHUP, signal.SIGQUIT])
+def test_a_closed_terminal_or_ctrl_backslash_ends_at_u_safe(rig, ending):
+    wait_until(lambda: any(u for _, u in rig.ticks()[-1:]))
+    rig.send_signal(ending)
+    rig.wait(30)
+    assert rig.ticks()[-1][1] == 0
+
+
+def test_an_error_in_the_python_rig_ends_at_u_safe(service, tmp_path):
+    source = (EXAMPLES / "python" / "rig.py").read_text()
+    broken = source.replace("return [self.level]", "assert self.level < 1; return [self.level]")
+    with Rig([sys.executable, "-c", broken, service.endpoint], tmp_path / "ticks") as rig:
+        try:
+            assert rig.wait(60) == 1
+        finally:
+            rig.kill()
+    assert rig.ticks()[-2][1] != 0 == rig.ticks()[-1][1]
