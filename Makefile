@@ -1,9 +1,10 @@
 # Every target sets up what it needs in .venv, with the tested versions of constraints.txt.
 PYTHON ?= python3
 BIN := .venv/bin
+LOWEST := .venv/lowest
 INSTALL := $(BIN)/python -m pip install --quiet --disable-pip-version-check -c constraints.txt
 
-.PHONY: demo test soak lint install
+.PHONY: demo test soak lowest lint install
 
 demo: .venv/base-installed
 	$(BIN)/ofuctl demo
@@ -13,6 +14,16 @@ test: .venv/dev-installed
 
 soak: .venv/dev-installed
 	$(BIN)/pytest -m soak -s --timeout 3600
+
+# The lowest versions that pyproject.toml allows, in an environment of their own.
+lowest: .venv/dev-installed
+	$(BIN)/uv venv --quiet --allow-existing --python $(BIN)/python $(LOWEST)
+	$(BIN)/python .ci/lowest_pins.py > $(LOWEST)/pins.txt
+	$(BIN)/uv pip install --quiet --python $(LOWEST) -r $(LOWEST)/pins.txt \
+		$(shell grep -E '^(pytest|pytest-timeout|pythonfmu)==' constraints.txt)
+	PYTHONPATH=$(CURDIR) OPENBLAS_NUM_THREADS=1 $(LOWEST)/bin/python -m pytest -q \
+		-p no:cacheprovider --timeout 600 .ci/test_every_command.py tests/hardware/test_modbus.py \
+		tests/plants/test_other_simulators.py
 
 lint: .venv/dev-installed
 	$(BIN)/ruff check .
