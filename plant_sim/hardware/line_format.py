@@ -48,7 +48,7 @@ def parse_line(line: bytes, n: int, m: int, count: int | None, signed: bool) -> 
         if given.upper() != checksum(line):
             raise ValueError("wrong checksum")
     # A separator at the start stays: past an empty first field, the second would pass for it.
-    cells = re.split(rb"\s*[,;]\s*|\s+", line.strip().rstrip(b" \t,;"))
+    cells = re.split(rb"[ \t]*[,;][ \t]*|[ \t]+", line.lstrip(b" \t").rstrip(b" \t,;"))
     if not all(map(_NUMBER.fullmatch, cells)):
         raise ValueError("garbled line")
     values = np.array([float(cell.lower().replace(b"ovf", b"nan")) for cell in cells])

@@ -54,6 +54,8 @@ def meaning(line, n, m, count, signed):
         if line[-3:].upper() != signature(line[:-3]):
             return None
         line = line[:-3]
+    if b"\v" in line or b"\f" in line:
+        return None
     parts = line.strip().rstrip(b" \t,;").replace(b";", b",").split(b",")
     try:
         values = [number(cell) for part in parts for cell in part.split() or [b""]]
