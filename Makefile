@@ -21,7 +21,7 @@ lowest: .venv/dev-installed
 	$(BIN)/python .ci/lowest_pins.py > $(LOWEST)/pins.txt
 	$(BIN)/uv pip install --quiet --python $(LOWEST) -r $(LOWEST)/pins.txt \
 		$(shell grep -E '^(pytest|pytest-timeout|pythonfmu)==' constraints.txt)
-	PYTHONPATH=$(CURDIR) OPENBLAS_NUM_THREADS=1 $(LOWEST)/bin/python -m pytest -q \
+	PYTHONPATH=$(CURDIR) OPENBLAS_NUM_THREADS=1 $(LOWEST)/bin/python -m pytest -q --disable-warnings \
 		-p no:cacheprovider --timeout 600 .ci/test_every_command.py tests/hardware/test_modbus.py \
 		tests/plants/test_other_simulators.py
 

@@ -42,7 +42,7 @@ def test_a_service_its_clients_and_its_recording(tmp_path):
     with ServiceProcess("--record", "runs", "--state", "state", "--metrics", "0") as service:
         connect = ("--connect", service.endpoint)
         ofuctl("plant", EXAMPLES / "scenarios/tank.toml", "--lockstep", "--ticks", 300, *connect)
-        ofuctl("linktest", "--seconds", 0.3, "--rate", 10, "--max-miss-rate", 1, *connect)
+        ofuctl("linktest", "--seconds", 1, "--rate", 10, "--max-miss-rate", 0.99, *connect)
         with closing(ModbusPlant()) as plc:
             ofuctl("bridge", write_config(tmp_path, modbus=plc.table()), "--ticks", 5, *connect)
         with Link(service.endpoint, "hot", n=1, m=1, x_max=1, timeout=60) as link:
