@@ -6,8 +6,8 @@ from collections.abc import Callable
 
 from plant_sim.job_control import JobControl
 from plant_sim.plant import Plant
-from plant_sim.result import RunResult
 from plant_sim.signals import Interrupted, StopSignals
+from plant_sim.supervised import SupervisedResult
 from protocol.arrays import Array
 from protocol.clock import TickClock
 from protocol.errors import RunError
@@ -32,7 +32,7 @@ def run_plant(
     *,
     in_force: Callable[[], Array | None] | None = None,
     real: bool = False,
-) -> RunResult:
+) -> SupervisedResult:
     """Drive `plant` through `link` for `ticks`, or until a signal ends the run.
 
     Ticks are `dt` seconds apart, whether or not replies come; without `dt` each waits for its
@@ -71,7 +71,7 @@ class _Loop:
         on_fault: Callable[[str], object] | None,
         in_force: Callable[[], Array | None] | None,
     ) -> None:
-        self.result = RunResult()
+        self.result = SupervisedResult()
         self._plant, self._link, self._signals, self._job = plant, link, signals, job
         self._on_tick, self._on_fault, self._in_force = on_tick, on_fault, in_force
         self._episode = plant.episode
@@ -208,6 +208,8 @@ class _Loop:
         result, link = self.result, self._link
         result.ticks += 1
         result.modes[link.mode] += 1
+        if link.alarms or link.trip:
+            result.note(link)
         if link.round_trip is None:
             result.missed += 1
         else:

@@ -1,7 +1,6 @@
 """`ofuctl bridge`: closing the loop around a device."""
 
 import math
-from contextlib import closing
 from dataclasses import dataclass
 from typing import Any
 
@@ -59,7 +58,7 @@ def run_bridge(
     if driver == "shadow" and not config.device.read_back:
         raise InputError("--shadow needs the input in force, but the config has read_back = false")
     with (
-        closing(Commentary()) as commentary,
+        Commentary() as commentary,
         Link(endpoint, config.name, **link_options, **config.given) as link,
         opened(
             config, config.timeout, driver == "shadow", commentary.delay if keep_trying else None

@@ -1,37 +1,33 @@
-"""Telling the operator what happens, without a stalled terminal ever stalling the rig."""
+"""What the bridge tells the operator while it runs."""
 
-import os
-import queue
-import threading
+import logging
+import re
 import time
 from collections.abc import Iterable
-from contextlib import suppress
 
 from plant_sim.hardware.rig import Rig
+from plant_sim.notices import Notices
 from protocol.arrays import Array
 from protocol.link import Link
 
-_STDERR = 2
-_WAITING_LINES = 100
 _STATUS_EVERY_S = 1.0
 _FAULT_EVERY_S = 1.0
 _OVERRIDE_EVERY_S = 60.0
-_DRAIN_S = 0.5
+_GRAVE_MODES = ("safe", "tripped")
+_CHANGE_OF_MODE_OR_ALARM = re.compile(r"""['"]: (mode|alarm) \w+""")
 
 
-class Commentary:
-    """Lines for standard error, written by a thread. Those that it cannot keep up with are lost."""
-
+class Commentary(Notices):
     def __init__(self) -> None:
-        self._lines: queue.Queue[str | None] = queue.Queue(_WAITING_LINES)
+        super().__init__()
         self._status_due = self._fault_due = self._override_due = 0.0
-        self._last: tuple[str, str] | None = None
-        self._thread = threading.Thread(target=self._write, name="commentary", daemon=True)
-        self._thread.start()
+        self._last: tuple[object, ...] = ()
+        self._explained: str | None = None
 
-    def say(self, text: str) -> None:
-        with suppress(queue.Full):
-            self._lines.put_nowait(text)
+    def emit(self, record: logging.LogRecord) -> None:
+        """Of the link's log, only what the status line does not say."""
+        if not _CHANGE_OF_MODE_OR_ALARM.search(record.getMessage()):
+            super().emit(record)
 
     def fault(self, reason: str) -> None:
         """Line noise makes every reason a new one, so they are rationed."""
@@ -43,9 +39,9 @@ class Commentary:
         self.say(f"waiting for the device: {reason}")
 
     def status(self, rig: Rig, link: Link, x: Array | None) -> None:
-        """Once a second, and at once on a trip or when another takes over the driving."""
+        """Once a second, and at once when the driver, an alarm or a grave mode comes or goes."""
         self._tell_of_an_override(rig, link)
-        now = (rig.driver, "tripped" if link.mode == "tripped" else "")
+        now = (rig.driver, link.mode in _GRAVE_MODES and link.mode, link.alarms)
         if rig.seconds < self._status_due and now == self._last:
             return
         self._last, self._status_due = now, rig.seconds // _STATUS_EVERY_S + _STATUS_EVERY_S
@@ -55,14 +51,13 @@ class Commentary:
         if rig.overridden:
             u += f" (the device had {_listed(rig.overridden[1])})"
         line = f"{rig.seconds:7.1f} s  x {state}  u {u}{driver}  {link.mode}"
-        if link.warning and x is not None:
-            line += f": {link.warning.removeprefix(link.mode + ': ')}"
-        self.say(line)
-
-    def close(self) -> None:
-        with suppress(queue.Full):
-            self._lines.put(None, timeout=_DRAIN_S)
-            self._thread.join(_DRAIN_S)
+        # A reason is given once. An alarm is named for as long as it stands.
+        why = link.warning if x is not None or link.trip else None
+        why = why.removeprefix(f"{link.mode}: ") if why and why != self._explained else ""
+        self._explained = link.warning if why or link.warning == self._explained else None
+        if unnamed := [name for name in link.alarms if name not in why]:
+            line += f" [{', '.join(unnamed)}]"
+        self.say(f"{line}: {why}" if why else line)
 
     def _tell_of_an_override(self, rig: Rig, link: Link) -> None:
         """The status line shows that it goes on, so it is explained only after a quiet spell."""
@@ -71,13 +66,6 @@ class Commentary:
         if rig.seconds >= self._override_due:
             self.say(f"warning: the device reports the input {_override(rig, link)}")
         self._override_due = rig.seconds + _OVERRIDE_EVERY_S
-
-    def _write(self) -> None:
-        while (line := self._lines.get()) is not None:
-            text = "".join(c if c.isprintable() else "?" for c in line)
-            # Not print: a thread stuck in that holds a lock that the interpreter needs to exit.
-            with suppress(OSError):
-                os.write(_STDERR, f"{text}\n".encode(errors="replace"))
 
 
 def _override(rig: Rig, link: Link) -> str:

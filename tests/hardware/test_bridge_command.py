@@ -120,8 +120,9 @@ def test_steps_keep_the_rate_limit_and_end_at_a_trip(bridge, board, serial):
     process = bridge("--steps", serial=serial, steps=steps, controller=limits)
     wait_until(lambda: 4 in board.inputs and board.inputs[-5:] == [U_SAFE] * 5)
     process.terminate()
-    process.result(status=1)
+    assert process.result(status=1)["trip"]["cause"] == "x_max"
     assert "ofuctl reset" in process.complaints
+    assert process.complaints.count("is above x_max = 7.5") == 1
     assert np.diff(board.inputs).max() <= 1
 
 

@@ -63,6 +63,7 @@ def command(
     as_json: JsonFlag = False,
 ) -> None:
     """Run a simulated plant against a controller."""
+    from plant_sim.notices import Notices
     from plant_sim.overrides import parse_overrides
     from plant_sim.scenario import load_scenario
     from plant_sim.trial import Limits, run_trial
@@ -76,7 +77,7 @@ def command(
     if method is not None:
         changes.append(f"controller.method={method}")
     # What a user's plant prints must not mix with the results.
-    with redirect_stdout(sys.stderr):
+    with redirect_stdout(sys.stderr), Notices() as notices:
         loaded = load_scenario(scenario, **parse_overrides(changes))
         trial = run_trial(
             loaded,
@@ -87,7 +88,7 @@ def command(
             limits=Limits(max_miss_rate, max_p99_us, max_cost, max_cost_ratio),
             name=loaded.name if name is None else name,
             wait=wait,
-            announce=lambda text: print(printable(text), file=sys.stderr),
+            announce=notices.say,
             endpoint=connect,
             ride_through=ride_through,
             server_key=server_key,
