@@ -26,6 +26,7 @@ class LinkLog:
         """Say whatever has changed."""
         if mode != self.mode:
             grave = mode in _GRAVE_MODES or self.mode in _GRAVE_MODES
+            why = why and why.removeprefix(f"{mode}: ")
             self.say(logging.WARNING if grave else logging.INFO, f"mode {mode}", why)
         for name in alarms:
             if name not in self.alarms:

@@ -47,6 +47,8 @@ _FREE_TICKS = 2
 _PROMISING = 0.4
 # A steady drift goes twice as far in twice the time. A runaway goes this many times as far.
 _RUNAWAY_GROWTH = 2.5
+# A plant whose every move is this uncertain, in scales, is being jostled.
+_JOSTLED = 0.05
 # With a smaller share of ticks read, the state learner hardly sees two readings in a row.
 _LEAST_READ = 0.6
 
@@ -106,9 +108,13 @@ def hears_lag(arbiter: Arbiter) -> bool:
 
 
 @kernel
-def favours_lag(arbiter: Arbiter) -> bool:
-    """At the start and within a range, the lag learner need only beat the plain bank."""
-    return arbiter.has_range != 0 and arbiter.lag.history.ticks <= _WAKING_TICKS
+def favours_lag(arbiter: Arbiter, in_use: StateLearner) -> bool:
+    """At the start and within a range, the lag learner need only beat the plain bank.
+
+    It deals better with a noisy sensor, but worse with a plant that is jostled on every tick.
+    """
+    quiet = in_use.bank.level[in_use.bank.best] <= _JOSTLED**2
+    return arbiter.has_range != 0 and arbiter.lag.history.ticks <= _WAKING_TICKS and quiet
 
 
 @kernel
@@ -156,7 +162,7 @@ def _is_coloured(arbiter: Arbiter) -> bool:
 
 
 @kernel
-def judge(arbiter: Arbiter, loop: Loop, looks_back: bool) -> bool:
+def judge(arbiter: Arbiter, loop: Loop, looks_back: bool, favoured: bool) -> bool:
     """Returns whether the charge has just changed hands."""
     lag, before = arbiter.lag, arbiter.lag_in_charge
     odds = lag.tunables.restart_odds
@@ -171,7 +177,7 @@ def judge(arbiter: Arbiter, loop: Loop, looks_back: bool) -> bool:
             # A state learner that cannot get rid of an error has no benefit of the doubt.
             odds *= lag.n * (arbiter.erring_ticks < _WAKING_TICKS)
         adequate = not _is_coloured(arbiter) if lag.history.ticks > _MEMORY_TICKS else looks_back
-        risky = not arbiter.has_range or (looks_back and not favours_lag(arbiter))
+        risky = not arbiter.has_range or (looks_back and not favoured)
         if (adequate and risky) or (looks_back and not knows.has_answered(lag)):
             # A handover may lose an unstable plant, so a model that may lack nothing is kept.
             odds = math.inf

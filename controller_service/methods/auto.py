@@ -133,11 +133,12 @@ def _begin(method: AutoMethod) -> None:
         return
     error, listens = _move_origin(loop, scaling), arbitration.hears_state(arbiter)
     outcome = _learn_state(method, listens and method.state_listened != 0 and loop.unbroken > 0)
-    rival = method.states[0] if arbitration.favours_lag(arbiter) else _state(method)
+    favoured = arbitration.favours_lag(arbiter, _state(method))
+    rival = method.states[0] if favoured else _state(method)
     arbitration.note_score(arbiter, rival)
     if arbitration.hears_lag(arbiter):
         method.outcome |= lag_loop.learn(method.lag, loop, arbiter.lag_in_charge != 0)
-    changed_hands = arbitration.judge(arbiter, loop, method.look_back.chosen != 0)
+    changed_hands = arbitration.judge(arbiter, loop, method.look_back.chosen != 0, favoured)
     bound_inputs(method.reach, loop, scaling, error, arbitration.may_widen(arbiter))
     if changed_hands and arbiter.lag_in_charge:
         piloting.take_over(method.lag.pilot)

@@ -13,8 +13,9 @@ from protocol.settings import Settings
 
 # A plant with more states and inputs than this would pay too much for the second bank.
 _MOST_SIGNALS = 24
-# Its log-odds at the start, and their bounds, so that no lead is for ever.
-_FIRST_LEAD, _MOST_LEAD = -2.0, 40.0
+# Its log-odds at the start, low since a delay that is not there makes for wild inputs; and their
+# bounds, so that no lead is for ever.
+_FIRST_LEAD, _MOST_LEAD = -5.0, 40.0
 # It is dropped for good after so many ticks behind.
 _TRIAL_TICKS = 64
 

@@ -203,7 +203,9 @@ class Loop:
         """What status, telemetry and metrics say of this loop. Any thread may ask."""
         now, trip, mode, warning = time.monotonic(), self.trip, self.mode, self.warning
         idle, silent = max(0.0, now - self.liveness.heard), self.liveness.is_silent(now)
-        if trip is None and (silent or self.sequencer.lost_count):
+        if trip is None and self.sequencer.lost_count:
+            mode, warning = "silent", "the rig's ticks have wrapped, and it has to say hello again"
+        elif trip is None and silent:
             mode, warning = "silent", f"the rig is silent: no new state for {idle:.0f} s"
         elif mode == "normal" and self.liveness.is_unheard(self.ticks):
             mode, warning = "fallback", "the replies do not reach the rig in time"
