@@ -4,7 +4,7 @@ import math
 from operator import mul
 from typing import Any
 
-from protocol.input_limits import InputLimits, clamped
+from protocol.input_limits import InputLimits, Window, clamped
 from protocol.messages import Message, integer, vector
 from protocol.readings import HISTORY_TICKS, Readings
 from protocol.settings import Settings
@@ -29,6 +29,8 @@ class RideThrough:
         self._guided_u = settings.u_safe.tolist()
         self._unguided_ticks = self._pushing_ticks = 0
         self._blind = False
+        # The range, narrowed by the law's own bounds.
+        self._window: Window = []
         # Per state: its largest error before the link was lost, and its least during a push.
         self._usual_errors: list[float] = []
         self._least_errors: list[float] = []
@@ -87,8 +89,11 @@ class RideThrough:
         except (ValueError, TypeError, KeyError, AttributeError):
             self._law = None
             return None
-        bounded = clamped(u, list(zip(low, high, strict=True)))
-        return clamped(bounded, self.limits.range) if math.isfinite(sum(u)) else None
+        self._window = [
+            (bottom if bottom > least else least, top if top < most else most)
+            for bottom, top, (least, most) in zip(low, high, self.limits.range, strict=True)
+        ]
+        return clamped(u, self._window) if math.isfinite(sum(u)) else None
 
     def _is_answered(self, u: list[float]) -> bool:
         """False if the law wants full power for a reading that may have lost the plant."""
@@ -96,9 +101,12 @@ class RideThrough:
         if not self._usual_errors:
             self._usual_errors = [max(each) for each in zip(*(earlier or [errors]), strict=True)]
         pushes = one_sided = False
-        for value, (low, high), safe in zip(u, self.limits.range, self.limits.u_safe, strict=True):
-            if value in (low, high) and value != safe:
-                pushes, one_sided = True, one_sided or safe in (low, high)
+        limits = self.limits
+        for value, window, ends, safe in zip(
+            u, self._window, limits.range, limits.u_safe, strict=True
+        ):
+            if value == window[1] > safe or value == window[0] < safe:
+                pushes, one_sided = True, one_sided or safe in ends
         if not pushes:
             self._pushing_ticks = 0
             return True

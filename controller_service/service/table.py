@@ -3,8 +3,7 @@
 import heapq
 import math
 import time
-from collections import deque
-from collections.abc import Callable, Generator
+from collections.abc import Callable
 from functools import partial
 from typing import Any
 
@@ -12,17 +11,18 @@ from controller_service.controller import Controller
 from controller_service.recording import Recorder
 from controller_service.service.checkpoints import Checkpoints
 from controller_service.service.config import Config
+from controller_service.service.hellos import Admission, Hellos
 from controller_service.service.latches import Latches
 from controller_service.service.log import Log
-from controller_service.service.loop import Loop, expected_tick_s
+from controller_service.service.loop import Loop
+from controller_service.service.loop_builder import LoopBuilder
 from controller_service.service.workers import Job, Mailbox, Then, Worker
 from controller_service.snapshots import Snapshot
-from protocol.errors import InputError, LimitError
+from protocol.errors import LimitError
 from protocol.messages import VERSION, Message, WireError, integer, plant_name, shown
 from protocol.settings import Settings
 
 _ENVELOPE_KEYS = ("type", "version", "plant", "session")
-_WAITING_HELLOS = 512
 _REMEMBERED = 4096
 _EXPIRY_PERIODS = 10
 # A tick runs on its loop's own thread if it would take this share of another loop's period,
@@ -31,13 +31,7 @@ _SHARE_OF_PERIOD = 0.2
 _NEVER_HEAVY_S = 200e-6
 _ALWAYS_HEAVY_S = 20e-3
 
-# No search is given longer than this, whatever the loop's period.
-_LONGEST_TICK_S = 2.0
 _MOST_TRIPS = 4096
-
-# Yields jobs for the background or for a loop's own thread, is sent their results, and returns
-# the reply.
-Admission = Generator[Job | tuple[Loop, Job], Any, Message]
 
 
 class LoopTable:
@@ -59,12 +53,11 @@ class LoopTable:
         # Retired loops whose last checkpoint is still to be taken.
         self._leaving: dict[str, Loop] = {}
         self._reset_away: dict[str, None] = {}
-        self._config, self._mailbox, self._log = config, mailbox, log
-        self._checkpoints, self._recorder = checkpoints, recorder
+        self._config, self._log, self._checkpoints = config, log, checkpoints
         self._superseded: dict[str, None] = {}
-        self._hellos: deque[tuple[Admission, Then, Any]] = deque()
-        self._admitting = 0
         self._worker = Worker(mailbox)
+        self._hellos = Hellos(self._worker, lambda *aside: self.offload(*aside))
+        self._builder = LoopBuilder(config, mailbox, log, self.latches, checkpoints, recorder)
 
     def find(self, loop_id: Any) -> Loop:
         if type(loop_id) is str and loop_id in self.by_id:
@@ -83,10 +76,7 @@ class LoopTable:
 
     def admit(self, hello: Message, answer: Then) -> None:
         """`answer` is called later with the welcome, or with the exception that prevented it."""
-        if self._admitting >= _WAITING_HELLOS:
-            raise WireError("over_limit", f"more than {_WAITING_HELLOS} hellos are waiting")
-        self._admitting += 1
-        self._enqueue(self._admission(hello), answer, None)
+        self._hellos.add(self._admission(hello), answer)
 
     def retire(self, loop: Loop, why: str) -> None:
         del self.by_id[loop.id], self.by_plant[loop.plant]
@@ -144,32 +134,6 @@ class LoopTable:
             del self._leaving[loop.plant]
         loop.worker.stop()
 
-    def _enqueue(self, admission: Admission, answer: Then, result: Any) -> None:
-        self._hellos.append((admission, answer, result))
-        if len(self._hellos) == 1:
-            self._advance(result)
-
-    def _advance(self, result: Any) -> None:
-        while self._hellos:
-            admission, answer, _ = self._hellos[0]
-            try:
-                failed = isinstance(result, Exception)
-                job = admission.throw(result) if failed else admission.send(result)
-            except StopIteration as end:
-                self._admitting -= 1
-                answer(end.value)
-            except Exception as error:  # noqa: BLE001 - one hello must not end the service
-                self._admitting -= 1
-                answer(_refusal(error.with_traceback(None)))
-            else:
-                if not isinstance(job, tuple):
-                    self._worker.submit(job, self._advance)
-                    return
-                # It leaves the queue, so that one loop's long tick holds up no other hello.
-                self.offload(*job, partial(self._enqueue, admission, answer))
-            self._hellos.popleft()
-            result = self._hellos[0][2] if self._hellos else None
-
     def _admission(self, hello: Message) -> Admission:
         _check_version(hello.get("version"))
         plant, session = plant_name(hello.get("plant")), hello.get("session")
@@ -178,7 +142,7 @@ class LoopTable:
             return again
         remarks: list[str] = []
         values = {name: value for name, value in hello.items() if name not in _ENVELOPE_KEYS}
-        settings = yield partial(self._settings, plant, values, remarks)
+        settings = yield partial(self._builder.settings, plant, values, remarks)
         self._check_room(plant, settings)
         snapshot = None
         if old := self.by_plant.get(plant) or self._leaving.get(plant):
@@ -186,7 +150,7 @@ class LoopTable:
             if again := self._repeated(plant, session):
                 return again
             self._check_room(plant, settings)
-        loop = yield partial(self._build, plant, session, settings, snapshot, remarks)
+        loop = yield partial(self._builder.build, plant, session, settings, snapshot, remarks)
 
         # Nothing below can fail, so the old loop serves until the new one stands.
         if old := self.by_plant.get(plant):
@@ -208,51 +172,9 @@ class LoopTable:
         loop = self.by_plant.get(plant)
         return loop.welcome() if loop and session is not None and loop.session == session else None
 
-    def _settings(self, plant: str, values: Message, remarks: list[str]) -> Settings:
-        if doubt := self._config.doubt_name(plant):
-            self._log.warning("plant_not_listed", plant=plant, reason=doubt)
-            remarks.append(doubt)
-        settings = self._config.settings_for(plant, values, partial(self._warn, plant, remarks))
-        if min(expected_tick_s(settings), settings.budget or math.inf) > _LONGEST_TICK_S:
-            return Settings.parse(settings.as_dict() | {"budget": _LONGEST_TICK_S})
-        return settings
-
     def _hand_on(self, old: Loop) -> Snapshot | None:
         self.save(old)
         return old.controller.snapshot() if old.resumed or old.controller.ticks else None
-
-    def _build(
-        self,
-        plant: str,
-        session: Any,
-        settings: Settings,
-        snapshot: Snapshot | None,
-        remarks: list[str],
-    ) -> Loop:
-        """In the background: a loop with what was learned before, and its recording begun."""
-        controller, resumed = Controller(settings), False
-
-        def start_afresh(reason: str) -> None:
-            self._warn(plant, remarks, f"learning starts afresh: {reason}")
-
-        if snapshot is not None:
-            try:
-                controller.resume(snapshot)
-                resumed = True
-            except InputError as error:
-                start_afresh(str(error))
-        if not resumed and self._checkpoints is not None:
-            resumed = self._checkpoints.recall(plant, controller.resume, start_afresh)
-        loop = Loop(plant, session, controller, Worker(self._mailbox), self._log, self.latches)
-        loop.resumed = resumed
-        if self._recorder is not None and not loop.transient:
-            loop.track = self._recorder.open(plant, controller, resumed)
-        return loop
-
-    def _warn(self, plant: str, remarks: list[str], reason: str) -> None:
-        if reason not in remarks:
-            self._log.warning("model_not_used", plant=plant, reason=reason)
-            remarks.append(reason)
 
     def _check_room(self, plant: str, settings: Settings) -> None:
         options = self._config.options
@@ -290,16 +212,6 @@ def _check_version(version: Any) -> None:
         raise WireError(
             "bad_version", f"this controller speaks version {VERSION}, not {shown(version)}"
         )
-
-
-def _refusal(error: Exception) -> Exception:
-    if isinstance(error, WireError):
-        return error
-    if isinstance(error, LimitError | MemoryError):
-        return WireError("over_limit", str(error)[:1000] or "the controller is out of memory")
-    if isinstance(error, ValueError | TypeError | OverflowError | RecursionError):
-        return WireError("bad_settings", str(error)[:1000])
-    return error
 
 
 def _remember(table: dict[str, None], key: str) -> None:
