@@ -63,7 +63,10 @@ class Actuator:
             lead = np.maximum(limits.du_max, _LONGEST_LEAD * (limits.u_max - limits.u_min))
             lowest = np.maximum(self.sent - limits.du_max, np.minimum(held - lead, limits.u_safe))
             highest = np.minimum(self.sent + limits.du_max, np.maximum(held + lead, limits.u_safe))
-            pinned = np.abs(u - held) >= limits.du_max * (1 - _ROUNDING)
+            # A device that has fallen far back, as after a restart, is ramped up afresh.
+            fell = np.abs(self.sent - held) > lead * (1 + _ROUNDING)
+            fell &= np.abs(held - limits.u_safe) < np.abs(self.sent - limits.u_safe)
+            pinned = ~fell & (np.abs(u - held) >= limits.du_max * (1 - _ROUNDING))
             u = np.where(pinned, np.where(u < held, np.fmin(u, lowest), np.fmax(u, highest)), u)
         return self._rounded(u, np.minimum(self.sent, held), np.maximum(self.sent, held))
 

@@ -130,7 +130,7 @@ def _doubt_the_last_states(check: SensorCheck, config: BridgeConfig) -> None:
     steady = all(len(set(v) - {safe}) <= 1 for v, safe in zip(last.T, settings.u_safe, strict=True))
     if not steady or not ((settings.u_min <= last) & (last <= settings.u_max)).all():
         return
-    sign = "stays at u_safe" if at_rest.all() else "holds still between u_min and u_max"
+    sign = "stays at u_safe" if at_rest.all() else "holds still or only switches on and off"
     likely = at_rest.all() or (len(set(first[:, 0])) > 2)
     (check.problems if likely else check.doubts).append(
         f"{', '.join(check.sources[n : settings.n])} is taken for a state, but {sign}, as the "

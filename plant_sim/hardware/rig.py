@@ -50,7 +50,7 @@ class Rig(Plant):
         low, high = config.settings.u_min, config.settings.u_max
         self._believable = low - _MARGIN * (high - low), high + _MARGIN * (high - low)
         self._device, self._link, self._take_over = device, link, take_over
-        self._has_written = False
+        self._has_written = self._silent = False
         self._checked = config.settings
         self._set_points = list(config.set_points)
         self._signal = config.steps and _StepSignal(config.steps, link.settings.seed)
@@ -64,14 +64,16 @@ class Rig(Plant):
         device, actuator = self._device, self.actuator
         device.with_inputs, device.reads_back = self.driver == "shadow", True
         self.overridden = self._report = self.doubted = None
+        was_silent, self._silent = self._silent, True
         x = device.read()
+        self._silent = False
         if self.driver == "shadow":
             if device.u_read is None:
                 raise PlantFault("the device reports an input that is not a number")
             actuator.start_from(device.u_read)
             return x
         if device.u_read is not None and self._has_written:
-            self._hear(device.u_read)
+            self._hear(device.u_read, was_away=was_silent or self.write_failed)
         if actuator.differs:
             self.overridden = actuator.sent, actuator.in_force
             self.overridden_ticks += 1
@@ -103,17 +105,16 @@ class Rig(Plant):
             self._device.stop(command)
             self.actuator.start_from(command)
 
-    def _hear(self, report: Array) -> None:
+    def _hear(self, report: Array, was_away: bool) -> None:
         # du_max counts from a report, so a wild one would drag the input to a limit.
         if ((report < self._believable[0]) | (report > self._believable[1])).any():
             self.doubted = report
             return
         self._report = report
-        if self.write_failed:
-            # While the device was away, its watchdog may have moved the input.
-            self.actuator.start_from(report)
-        else:
-            self.actuator.reported(report)
+        self.actuator.reported(report)
+        if was_away:
+            # Its watchdog may have moved the input meanwhile, as it should.
+            self.actuator.start_from(self.actuator.in_force)
 
     def _command(self, u: Array) -> Array:
         actuator, mode = self.actuator, self._link.mode

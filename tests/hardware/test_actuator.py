@@ -63,6 +63,13 @@ def test_commands_do_not_wind_up_against_a_device_that_stays_off():
     assert max(drive(off, lambda u: 0.0, wishing(off, 100))) == 20
 
 
+def test_a_device_that_restarted_is_ramped_up_from_where_it_is():
+    restarted = actuator(du_max=2)
+    restarted.start_from(np.array([80.0]))
+    restarted.reported(np.zeros(1))
+    assert drive(restarted, float, wishing(restarted, 80), 3) == [2, 4, 6]
+
+
 def test_a_report_in_the_wrong_unit_does_not_drag_the_input_up():
     eight_bit = actuator(du_max=5)
     eight_bit.start_from(np.array([20.0]))

@@ -115,6 +115,25 @@ def test_after_a_replug_the_ramp_starts_from_what_the_watchdog_left(bridge, boar
     assert np.diff([U_SAFE, *board.inputs]).max() <= 1
 
 
+def test_after_a_loose_wire_too_though_no_write_failed(bridge, board, serial):
+    steps, limits = {"low": 4, "high": 4, "hold": 100}, LIMITS | {"du_max": 1, "hold_ticks": 1000}
+    process = bridge("--steps", serial=serial | {"timeout": 0.1}, steps=steps, controller=limits)
+    wait_until(lambda: board.u == 4)
+    board.mute = True
+    next(line for line in process.stderr if "x missed" in line)
+    usual = board.answer
+
+    def back_at_a_request(line):
+        if line == "?":
+            board.u, board.inputs, board.answer = U_SAFE, [], usual
+            return usual(line)
+        return b""
+
+    board.answer, board.mute = back_at_a_request, False
+    wait_until(lambda: board.answer is usual and 4 in board.inputs)
+    assert np.diff([U_SAFE, *board.inputs]).max() <= 1
+
+
 def test_steps_keep_the_rate_limit_and_end_at_a_trip(bridge, board, serial):
     steps, limits = {"low": -1, "high": 4, "hold": 100}, LIMITS | {"du_max": 1, "x_max": 7.5}
     process = bridge("--steps", serial=serial, steps=steps, controller=limits)
