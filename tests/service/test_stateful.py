@@ -115,11 +115,12 @@ class Heater(RuleBasedStateMachine):
             self.link.close()
         self._connect(values)
 
-    @rule()
-    def restart_service(self):
+    @rule(ticks=st.sampled_from([0, 2]))
+    def restart_service(self, ticks):
         self.service.close()
         self.service = ServiceThread(self.folder, self.keeps_state)
         self.service_tripped &= self.keeps_state
+        self.run("true", None, ticks)
 
     @rule()
     def reset(self):
@@ -133,6 +134,10 @@ class Heater(RuleBasedStateMachine):
     def run(self, reading, loss, ticks):
         for _ in range(ticks):
             self._tick(self.x if reading == "true" else reading, loss)
+
+    @rule(loss=LOSSES)
+    def overheat(self, loss):
+        self.run(95.0, loss, self.values["trip_ticks"] + 1)
 
     @rule(reading=READINGS)
     def lose_the_controller(self, reading):

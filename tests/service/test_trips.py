@@ -89,6 +89,20 @@ def test_stored_trip_outlives_other_settings_is_shown_and_its_reset_is_saved(
     assert rig.state(0, [20])["mode"] == "normal"
 
 
+def test_inherited_trip_outlives_a_restart_without_a_state_folder(start_service, connect, tmp_path):
+    endpoint = f"ipc://{tmp_path}/socket"
+    service = start_service("--bind", endpoint)
+    rig = connect(service)
+    rig.hello("oven", **OVEN), rig.state(0, [95])
+    with Link(endpoint, "oven", timeout=30, **OVEN) as link:
+        assert link.wait(30)
+        link.step([20], [60])
+        assert service.stop() == 0
+        start_service("--bind", endpoint)
+        link.step([20], [60])
+        assert link.answered and link.mode == "tripped" and link.trip.value == 95
+
+
 def stored_by_release_0_1(folder):
     controller = Controller(**OVEN)
     controller.step([95])
