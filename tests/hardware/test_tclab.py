@@ -27,9 +27,16 @@ class Kit(LineDevice):
         return self.script.popleft() if self.script else usual
 
 
-def test_the_kit_through_a_garbled_answer_and_a_replug(device, tmp_path, stack, capsys):
+@pytest.fixture
+def kit(tmp_path, monkeypatch):
     kit = Kit(tmp_path / "port")
-    stack.callback(kit.unplug)
+    # The library would wait two seconds for the board to start, and two for a greeting.
+    monkeypatch.setattr("tclab.tclab.time", SimpleNamespace(sleep=lambda _: kit.send(b"0\r\n")))
+    yield kit
+    kit.unplug()
+
+
+def test_the_kit_through_a_garbled_answer_and_a_replug(device, kit, capsys):
     rig = device(tclab={"port": str(kit.path), "timeout": 30}, controller={}, dt=5)
     assert rig.await_reading().tolist() == [21, 21]
     assert rig.write(np.array([40.004, 1e-7])).tolist() == [40, 0]
@@ -50,11 +57,7 @@ def test_the_kit_through_a_garbled_answer_and_a_replug(device, tmp_path, stack, 
     assert capsys.readouterr().out == ""
 
 
-def test_no_part_of_a_late_answer_is_a_temperature(device, tmp_path, stack, monkeypatch):
-    # The library would wait two seconds for the board to start, and two for a greeting.
-    monkeypatch.setattr("tclab.tclab.time", SimpleNamespace(sleep=lambda _: kit.send(b"0\r\n")))
-    kit = Kit(tmp_path / "port")
-    stack.callback(kit.unplug)
+def test_no_part_of_a_late_answer_is_a_temperature(device, kit):
     rig = device(tclab={"port": str(kit.path), "timeout": 0.2}, controller={}, dt=5)
     rig.await_reading()
     usual, held = kit.answer, []
