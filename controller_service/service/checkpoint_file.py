@@ -6,6 +6,7 @@ bytes in that order, then the CRC-32 of everything before it, little-endian.
 
 import json
 import math
+import re
 import zlib
 from collections.abc import Iterator
 from pathlib import Path
@@ -22,6 +23,7 @@ Snapshot = dict[str, NDArray[Any]]
 _FORMAT = "ofuctl checkpoint"
 _VERSION = 1
 _CRC_BYTES = 4
+_NUMBER_TYPE = re.compile(r"[<>|][iuf][1248]")
 
 
 def write_checkpoint(path: Path, plant: str, snapshot: Snapshot) -> None:
@@ -42,6 +44,8 @@ def read_checkpoint(path: Path) -> tuple[str, Snapshot]:
             raise ValueError("its checksum is wrong")
         snapshot = {}
         for name, kind, shape in header["arrays"]:
+            if not _NUMBER_TYPE.fullmatch(kind):
+                raise ValueError(f"{name} does not hold numbers")
             array = np.frombuffer(body, np.dtype(kind), math.prod(shape), offset)
             snapshot[name] = array.reshape(shape).copy()
             offset += array.nbytes

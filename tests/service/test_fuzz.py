@@ -56,6 +56,20 @@ def test_damaged_frame_is_read_or_refused_by_name(frames):
     assert outcomes.keys() == {"read", "bad_message"}
 
 
+@pytest.mark.parametrize("kind", ["08", "O", "(2,)f8", None])
+def test_checkpoint_of_anything_but_numbers_is_refused(tmp_path, kind):
+    header = {
+        "format": "ofuctl checkpoint",
+        "version": 1,
+        "plant": "a",
+        "arrays": [["x", kind, []]],
+    }
+    body = json.dumps(header).encode() + b"\n" + bytes(16)
+    (tmp_path / "file").write_bytes(body + zlib.crc32(body).to_bytes(4, "little"))
+    with pytest.raises(InputError, match="damaged"):
+        read_checkpoint(tmp_path / "file")
+
+
 @pytest.mark.parametrize("files", [200, pytest.param(50_000, marks=LONG)])
 def test_damaged_checkpoint_is_refused_or_gives_a_working_controller(tmp_path, files):
     """Half of them get a header that is wrong under a checksum that is right."""
