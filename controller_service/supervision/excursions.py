@@ -177,19 +177,24 @@ def _is_headway(excursions: Excursions, i: int, failed: bool) -> bool:
 
 
 @kernel
-def _shows_latency(excursions: Excursions, i: int) -> bool:
-    """A step does. The turn from a load takes longer, and serves only for want of a step."""
-    if excursions.kind[i] == STEP:
-        return True
-    pushed = excursions.mean_effort[i] > excursions.effort_before[i] + MARGIN
-    return pushed and not has_answered(excursions.timing, i, excursions.side[i])
+def _time_answer(excursions: Excursions, i: int) -> None:
+    """A step shows the latency. The turn from a load takes longer, and serves for want of one."""
+    timing, side, stepped = excursions.timing, excursions.side[i], excursions.kind[i] == STEP
+    effort = excursions.effort.level if stepped else excursions.mean_effort[i]
+    pushed = effort > excursions.effort_before[i] + MARGIN
+    first_push = pushed and not has_answered(timing, i, side)
+    if stepped and first_push:
+        # This is the real thing. What came before may have been a wait with the input at rest.
+        timing.latency[i] = 0.0
+    if stepped or first_push:
+        note_answer(timing, i, side, excursions.age[i])
 
 
 @kernel
 def _note_headway(excursions: Excursions, i: int) -> None:
     now, trough = height(excursions, i), excursions.trough[i]
-    if not excursions.gains[i] and _shows_latency(excursions, i):
-        note_answer(excursions.timing, i, excursions.side[i], excursions.age[i])
+    if not excursions.gains[i]:
+        _time_answer(excursions, i)
     flat_out = excursions.mean_effort[i] > 1.0 - MARGIN
     excursions.gains[i] += 1.0
     excursions.flat_out_gains[i] = excursions.flat_out_gains[i] + 1.0 if flat_out else 0.0

@@ -105,7 +105,7 @@ def _judge_reach(pushes: Pushes, i: int, ticks: float) -> None:
     excursions, readings = pushes.excursions, pushes.excursions.readings
     now, creep = height(excursions, i), band(readings, i)
     if pushes.stuck[i] or _has_levelled(excursions, i):
-        creep = max(creep, (_PLATEAU if pushes.stuck[i] else _CREEP) * abs(readings.error[i]))
+        creep = max(creep, _CREEP * abs(readings.error[i]))
     if now > pushes.plateau[i] + creep or pushes.failed[i]:
         pushes.plateau[i], pushes.pinned[i], pushes.stuck[i] = now, 0.0, 0.0
     elif pushes.stuck[i]:

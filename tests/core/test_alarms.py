@@ -140,6 +140,12 @@ def test_a_restart_clears_the_alarm_and_keeps_the_plant_s_times():
     assert "no_response" in oven.run(50, sensor=lambda _: 20 + 0.1 * oven.random.normal()).standing
 
 
+def test_a_slow_answer_with_the_heater_off_does_not_slow_the_alarm():
+    oven = Oven().run(600, set_point=0, sensor=lambda seen: seen + 1).run(100, set_point=0)
+    oven.run(100).run(100, sensor=lambda _: 20 + 0.1 * oven.random.normal())
+    assert "no_response" in oven.standing
+
+
 def test_cooling_in_a_gap_of_the_readings_is_no_fault():
     oven = Oven(dead_time=20).run(1500)
     oven.temperature, oven.inputs = 30.0, [0.0] * 20
