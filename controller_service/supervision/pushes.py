@@ -30,6 +30,8 @@ _BOTH_WAYS = 2.0
 # A plateau gains less than this share of the error in this share of the climb's time. A lag that
 # will arrive gains three times as much.
 _CREEP, _PLATEAU = 0.1, 0.3
+# Share of the error. It takes this gain to end `unreachable`, so that creeping does not blink it.
+_RELIEF = 0.3
 
 
 class Pushes(Workspace):
@@ -105,7 +107,7 @@ def _judge_reach(pushes: Pushes, i: int, ticks: float) -> None:
     excursions, readings = pushes.excursions, pushes.excursions.readings
     now, creep = height(excursions, i), band(readings, i)
     if pushes.stuck[i] or _has_levelled(excursions, i):
-        creep = max(creep, _CREEP * abs(readings.error[i]))
+        creep = max(creep, (_RELIEF if pushes.stuck[i] else _CREEP) * abs(readings.error[i]))
     if now > pushes.plateau[i] + creep or pushes.failed[i]:
         pushes.plateau[i], pushes.pinned[i], pushes.stuck[i] = now, 0.0, 0.0
     elif pushes.stuck[i]:

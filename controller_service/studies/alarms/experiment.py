@@ -1,6 +1,7 @@
 """`ofuctl experiment alarms`: time to detection on a broken hotend, and false alarms."""
 
 from collections.abc import Callable, Iterable, Mapping
+from math import ceil
 from statistics import median
 
 from controller_service.studies.alarms import faults, healthy
@@ -12,7 +13,7 @@ from controller_service.studies.tables import Row, Table, target
 from plant_sim.rigs import HELD_OUT_KINDS, KINDS, LAB_RIGS, PROCESSES
 from protocol.alarms import ALARMS
 
-_FAULT_SEEDS, _LAB_SEEDS, _KIND_SEEDS, _POOR_PART_SEEDS = 20, 10, 20, 5
+_FAULT_SEEDS, _LAB_SEEDS, _KIND_SEEDS, _POOR_PART_SEEDS = 20, 10, 10, 5
 _HOTTEST, _FALSE_ALARM_PERCENT = 250, 1
 # Ticks a response, noise and the sensor's step. The scale is 0.1.
 _BATCHES = (
@@ -23,6 +24,8 @@ _BATCHES = (
     (20, 0.0, 0.0),
     (20, 0.0, 0.05),
 )
+# Beyond this many ticks a response the runs are long, and only some of the plants are taken.
+_TICKS_FOR_EVERY_PLANT = 200
 # What breaks, its faults, and the alarms that trip the loop.
 _PARTS = (
     ("sensor", faults.SENSOR_FAULTS, faults.TRIP_ON),
@@ -74,7 +77,7 @@ def _run_healthy(runner: Runner, choice: SeedChoice) -> Runs:
         f"batch at {ticks} ticks, noise {noise:g}" + (f", steps of {step}" if step else ""): Job(
             healthy.on_batch,
             {"response_ticks": ticks, "noise": noise, "resolution": step},
-            one_seed_a_plant(choice, len(PROCESSES)),
+            one_seed_a_plant(choice, len(PROCESSES))[:: ceil(ticks / _TICKS_FOR_EVERY_PLANT)],
         )
         for ticks, noise, step in _BATCHES
     }
