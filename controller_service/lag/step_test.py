@@ -6,6 +6,7 @@ import numpy as np
 
 from controller_service.lag import learner as knows
 from controller_service.lag import staircase
+from controller_service.lag.coasting import Coasting, is_coasting
 from controller_service.lag.learner import LagLearner
 from controller_service.lag.learning import LEAST_MOVE, doubt_rest
 from controller_service.lag.staircase import LONGEST_WAIT, Staircase
@@ -24,6 +25,7 @@ _RETEST_STAIRS = 3.0
 class StepTest(Workspace):
     learner: LagLearner
     stairs: Staircase
+    coasting: Coasting
     running: int
     first_wait: int = 1
     # The input sent on the tick before the last, and the one applied then.
@@ -31,11 +33,12 @@ class StepTest(Workspace):
     applied: Vector
     # Whether someone else is moving the input.
     overridden: int
-    KEPT = ("stairs", "running", "sent", "applied", "overridden")
+    KEPT = ("stairs", "coasting", "running", "sent", "applied", "overridden")
 
     def __init__(self, learner: LagLearner) -> None:
         self.learner, self.stairs = learner, Staircase(learner.law.low, learner.law.high)
         self.sent, self.applied = np.zeros((2, learner.m))
+        self.coasting = Coasting()
 
 
 @kernel
@@ -49,9 +52,13 @@ def ask(test: StepTest, u: Array, followed: bool, crossed: bool) -> None:
     if learner.wants_test:
         _step_back(test)
     elif driven or taken_over or not test.running:
-        drifted = not test.running and followed and _has_drifted(learner)
+        drifted = (
+            not test.running and followed and not test.coasting.moved and _has_drifted(learner)
+        )
         _begin(test, test.first_wait, LONGEST_WAIT)
         test.running, stairs.drifted = error > LEAST_MOVE, drifted
+        if test.running and followed and _may_be_coasting(test):
+            test.running = not is_coasting(test.coasting, learner)
         if test.running and not driven:
             learner.waited = 0
     elif followed and crossed:
@@ -97,6 +104,13 @@ def _begin(test: StepTest, wait: int, longest: int) -> None:
         test.stairs.side[j] = math.copysign(1.0, hinted if hinted else usual)
     applied = learner.sample[learner.n :]
     staircase.begin(test.stairs, applied, knows.largest_error(learner), wait, longest)
+
+
+@kernel
+def _may_be_coasting(test: StepTest) -> bool:
+    """Whether the inputs can go only the way that would take most plants further off."""
+    unnatural = staircase.is_one_sided(test.stairs) and not test.stairs.natural
+    return unnatural and not test.learner.has_law and test.coasting.ticks_left > 0
 
 
 @kernel

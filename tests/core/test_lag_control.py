@@ -318,3 +318,17 @@ def test_a_supply_that_is_switched_on_late_is_used(ticks, u_min):
     plant.gain[:] = 0.6
     X, _ = plant.run(controller.step, 600, 40)
     assert worst(X[-100:], 40) < 0.3
+
+
+@pytest.mark.parametrize(("lag", "dead_time"), [(20, 1), (75, 20), (150, 15)])
+def test_an_oven_that_starts_too_hot_is_left_to_cool(lag, dead_time):
+    controller = Controller(n=1, m=1, u_min=0, u_max=100, x_scale=2)
+    noise, inputs, block, sensor = np.random.default_rng(0), [0.0] * dead_time, 90.0, 90.0
+    has_cooled = False
+    for _ in range(8 * lag + 600):
+        inputs.append(controller.step([sensor + 0.1 * noise.normal()], [55]).item())
+        has_cooled |= sensor < 57
+        assert has_cooled or inputs[-1] == 0
+        block += (20 + 1.5 * inputs[-1 - dead_time] - block) / lag
+        sensor += (block - sensor) / (lag / 5)
+    assert sensor == pytest.approx(55, abs=0.5)
