@@ -34,6 +34,8 @@ def test_every_tuning_plant_loads():
         assert plant.start < scenario.length
 
 
+# It compiles the whole tick once more, inside its own loop.
+@pytest.mark.timeout(400)
 def test_the_objective_is_the_cost_of_the_real_controller():
     scenario, seeds = load_scenario("switching"), range(100_000, 100_003)
     cost = sum(run_policy(scenario, "auto", {}, seed).cost.sum() for seed in seeds)
