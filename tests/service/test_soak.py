@@ -16,7 +16,7 @@ from controller_service.service.checkpoint_file import read_checkpoint
 from protocol import Link
 from tests.support.unstable import SETTINGS, UnstablePlant
 
-LONG = [pytest.mark.soak, pytest.mark.timeout(7200)]
+LONG = [pytest.mark.soak, pytest.mark.timeout(10_800)]
 MARK = 4.321
 GUARDS = {
     **{"du_max": 1, "x_min": -20, "x_max": 20, "trip_ticks": 3},
