@@ -9,3 +9,5 @@ CAUSES = {
 }
 # Internal: in a set of alarms as bits, alarm k of this list is 1 << k.
 ALARMS = tuple(CAUSES)
+# Internal: while one of these stands, the readings or the actuator cannot be trusted.
+FAULT_ALARMS = ("no_response", "frozen_sensor", "diverging")

@@ -4,13 +4,12 @@ import math
 from operator import mul
 from typing import Any
 
+from protocol.alarms import FAULT_ALARMS
 from protocol.input_limits import InputLimits, Window, clamped
 from protocol.messages import Message, integer, vector
 from protocol.readings import HISTORY_TICKS, Readings
 from protocol.settings import Settings
 
-# While one of these stands, the readings or the actuator cannot be trusted with a law.
-_BLINDING = ("no_response", "frozen_sensor", "diverging")
 # A reading has fallen away at twice its recent error and this many scales more.
 _FALLEN_AWAY = 3.0
 # A push has to cut some error by this many scales within the patience: the time that the user
@@ -48,7 +47,7 @@ class RideThrough:
         mode, alarms = control.get("mode", "normal"), control.get("alarms")
         # A controller that is holding has already used up some of the ticks for that.
         self._unguided_ticks = 0 if mode == "normal" else self._unguided_ticks + 1
-        self._blind = isinstance(alarms, list) and any(name in alarms for name in _BLINDING)
+        self._blind = isinstance(alarms, list) and any(name in alarms for name in FAULT_ALARMS)
         if "law" in control:
             self._law, self._x_ref = control["law"], x_ref
             rule = self._law if isinstance(self._law, dict) else {}

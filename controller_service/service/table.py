@@ -112,11 +112,14 @@ class LoopTable:
         self._log.info("reset", plant=plant, was_tripped=trip is not None)
         return {"type": "reset", "plant": plant, "was_tripped": trip is not None}
 
-    def save(self, loop: Loop) -> None:
-        """Hand a snapshot to the checkpoint writer. No tick may be under way."""
-        if self._checkpoints is not None and loop.unsaved:
-            loop.unsaved = False
-            self._checkpoints.save(loop.plant, loop.controller.snapshot())
+    def save(self, loop: Loop) -> Snapshot | None:
+        """Checkpoint what is unsaved, and return that snapshot. No tick may be under way."""
+        if self._checkpoints is None or not loop.unsaved:
+            return None
+        loop.unsaved = False
+        snapshot = loop.controller.snapshot()
+        self._checkpoints.save(loop.plant, snapshot)
+        return snapshot
 
     def close(self, patience: float) -> bool:
         """Retire every loop. False if some job is still running after `patience` seconds."""
@@ -173,8 +176,10 @@ class LoopTable:
         return loop.welcome() if loop and session is not None and loop.session == session else None
 
     def _hand_on(self, old: Loop) -> Snapshot | None:
-        self.save(old)
-        return old.controller.snapshot() if old.resumed or old.controller.ticks else None
+        saved = self.save(old)
+        if not (old.resumed or old.controller.ticks):
+            return None
+        return saved or old.controller.snapshot()
 
     def _check_room(self, plant: str, settings: Settings) -> None:
         options = self._config.options

@@ -11,9 +11,10 @@ from controller_service.studies.jobs import Result
 from plant_sim.rigs import LAB_RIGS
 from plant_sim.rigs.lab import ROOM
 from plant_sim.rigs.motion import Motion
+from protocol.alarms import FAULT_ALARMS
 
 HOTEND = LAB_RIGS["hotend"]
-TRIP_ON = ("no_response", "frozen_sensor", "diverging")
+TRIP_ON = FAULT_ALARMS
 _SET_POINT, _HEATING, _HOLDING = 200.0, 200, 1500
 # Ticks that a run lasts beyond its fault, and beyond its trip, by when the block is cooling.
 _RUN_ON, _COOLING = 4000, 20
