@@ -22,8 +22,8 @@ lowest: .venv/dev-installed
 	$(BIN)/uv pip install --quiet --python $(LOWEST) -r $(LOWEST)/pins.txt \
 		$(shell grep -E '^(pytest|pytest-timeout|pythonfmu)==' constraints.txt)
 	PYTHONPATH=$(CURDIR) OPENBLAS_NUM_THREADS=1 $(LOWEST)/bin/python -m pytest -q --disable-warnings \
-		-p no:cacheprovider --timeout 600 .ci/test_every_command.py tests/hardware/test_modbus.py \
-		tests/plants/test_other_simulators.py
+		-p no:cacheprovider --timeout 600 .ci/test_every_command.py tests/ofuctl/bridge/test_modbus.py \
+		tests/plant_sim/test_other_simulators.py
 
 lint: .venv/dev-installed
 	$(BIN)/ruff check .

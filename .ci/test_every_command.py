@@ -10,11 +10,11 @@ from pathlib import Path
 import pytest
 from typer.testing import CliRunner
 
-from controller_service.cli import commands
-from controller_service.cli.main import build_app
-from controller_service.service.process import ServiceProcess
+from ofuctl.cli import commands
+from ofuctl.cli.main import build_app
+from ofuctl.service_process import ServiceProcess
 from protocol import Link
-from tests.hardware.devices import ModbusPlant, write_config
+from tests.ofuctl.bridge.devices import ModbusPlant, write_config
 from tests.support.processes import OFUCTL
 
 EXAMPLES = Path(__file__).parents[1] / "examples"

@@ -1,4 +1,4 @@
-"""The adaptive controller, and the service and tools around it.
+"""The adaptive controller, and the service that runs it.
 
 `Controller`, `Model` and `warm_up` are public. Every submodule is internal.
 """

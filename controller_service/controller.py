@@ -23,13 +23,13 @@ from controller_service.frame import (
     SKIPPED,
     FrameLayout,
 )
-from controller_service.methods import loop as io
 from controller_service.methods import registry
+from controller_service.methods import tick as io
 from controller_service.methods.auto import AutoMethod
 from controller_service.modes import alarm_names, alarm_trip, next_mode, warning_of
 from controller_service.response import Response, describe
-from controller_service.signals import SignalWriter
 from controller_service.supervision.supervisor import restart
+from controller_service.vectors import SignalWriter
 from protocol.arrays import Array
 from protocol.box import Box
 from protocol.input_limits import InputLimits

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from controller_service.methods import loop as io
+from controller_service.methods import tick as io
 from controller_service.methods.handover import UNBOUNDED
 from protocol.input_limits import InputLimits, clamped
 from protocol.law import Law

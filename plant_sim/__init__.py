@@ -1,10 +1,10 @@
-"""Plants, simulated and real, and the runner that paces them."""
+"""Simulated plants, and the scenarios that describe them."""
 
 from plant_sim.offline import Run, simulate
 from plant_sim.oracle import all_knowing
-from plant_sim.plant import Plant, PlantFault
 from plant_sim.scenario import Scenario, load_scenario
 from plant_sim.simulation import Simulation
+from protocol.runner.plant import Plant, PlantFault
 
 __all__ = [
     "Plant",

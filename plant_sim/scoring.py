@@ -5,9 +5,9 @@ import math
 import numpy as np
 
 from plant_sim.cost import quadratic_costs
-from plant_sim.plant import Plant
 from plant_sim.simulation import Simulation
 from protocol.arrays import Array
+from protocol.runner.plant import Plant
 from protocol.settings import Settings
 
 _BATCH = 64

@@ -10,10 +10,10 @@ from plant_sim.cost import steady_input
 from plant_sim.faults.sensor import SensorFaults
 from plant_sim.models.linear import LinearModel
 from plant_sim.models.schedule import Dynamics
-from plant_sim.plant import Plant
 from plant_sim.seeds import Stream, as_deviation, generator
 from plant_sim.sensors import Sensors
 from protocol.arrays import Array, as_vector
+from protocol.runner.plant import Plant
 from protocol.settings import MAX_STATES, Settings
 
 if TYPE_CHECKING:

@@ -11,14 +11,14 @@ import numpy as np
 
 from plant_sim.faults.channel import FaultyChannel
 from plant_sim.oracle import all_knowing_cost
-from plant_sim.result import RunResult
-from plant_sim.runner import run_plant
 from plant_sim.scenario import Scenario
 from plant_sim.scoring import Scored
-from plant_sim.signals import Interrupted, StopSignals
 from plant_sim.simulation import Simulation
 from protocol.errors import InputError
 from protocol.link import Link
+from protocol.runner.pacing import run_plant
+from protocol.runner.result import RunResult
+from protocol.runner.stop_signals import Interrupted, StopSignals
 from protocol.settings import Settings
 
 # After a signal the exit must be prompt, so a longer run goes without its comparison.

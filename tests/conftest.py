@@ -6,7 +6,7 @@ from contextlib import ExitStack, contextmanager
 
 import pytest
 
-from controller_service.service.process import ServiceProcess
+from ofuctl.service_process import ServiceProcess
 
 # As the command line does: spinning BLAS threads would starve the processes under test.
 for _variable in ("OPENBLAS_NUM_THREADS", "OMP_NUM_THREADS", "MKL_NUM_THREADS"):

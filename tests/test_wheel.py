@@ -7,7 +7,7 @@ import zipfile
 from pathlib import Path
 
 ROOT = Path(__file__).parents[1]
-PACKAGES = ("controller_service", "plant_sim", "protocol")
+PACKAGES = ("controller_service", "ofuctl", "plant_sim", "protocol")
 
 
 def test_the_demo_runs_from_a_wheel_outside_the_checkout(tmp_path):
@@ -23,7 +23,7 @@ def test_the_demo_runs_from_a_wheel_outside_the_checkout(tmp_path):
         assert files <= set(wheel.namelist())
         wheel.extractall(site)
 
-    demo = [sys.executable, "-m", "controller_service.cli", "demo", "--json"]
+    demo = [sys.executable, "-P", "-m", "ofuctl", "demo", "--json"]
     environment = os.environ | {"PYTHONPATH": str(site)}
     done = subprocess.run(demo, capture_output=True, text=True, cwd=tmp_path, env=environment)
     assert done.returncode == 0, done.stderr

@@ -15,8 +15,8 @@ from controller_service.lag.learner import LagLearner
 from controller_service.lag.stride import change_rung
 from controller_service.lag.structure import ORDER, SMOOTHING
 from controller_service.lag.update import LOG_NORMALISER
-from controller_service.methods.loop import Loop
 from controller_service.methods.state_learner import StateLearner
+from controller_service.methods.tick import Loop
 from controller_service.numerics import matrices as mx
 from controller_service.numerics.kernels import kernel
 from controller_service.numerics.workspace import Vector, Workspace

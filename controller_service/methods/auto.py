@@ -13,15 +13,15 @@ from controller_service.lag import pilot as piloting
 from controller_service.lag.learner import LagLearner
 from controller_service.methods import arbiter as arbitration
 from controller_service.methods import lag_loop, look_back, state_learner
-from controller_service.methods import loop as io
+from controller_service.methods import tick as io
 from controller_service.methods.arbiter import Arbiter
 from controller_service.methods.handover import is_overdue, set_bounds
 from controller_service.methods.lag_loop import LagLoop
 from controller_service.methods.look_back import LookBack
-from controller_service.methods.loop import Loop
 from controller_service.methods.reach import Reach, bound_inputs, restrain
 from controller_service.methods.scaling import Scaling
 from controller_service.methods.state_learner import SEARCH_STEPS, StateLearner
+from controller_service.methods.tick import Loop
 from controller_service.numerics import matrices as mx
 from controller_service.numerics.kernels import kernel
 from controller_service.numerics.workspace import Vector, Workspace

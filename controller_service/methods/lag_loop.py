@@ -15,9 +15,9 @@ from controller_service.lag.ride_through import RideThrough, derive
 from controller_service.lag.starting import as_starting_model, start_from
 from controller_service.lag.tunables import LagTunables
 from controller_service.methods import lag_report
-from controller_service.methods import loop as io
-from controller_service.methods.loop import Loop
+from controller_service.methods import tick as io
 from controller_service.methods.scaling import Scaling, scaled_input
+from controller_service.methods.tick import Loop
 from controller_service.numerics import matrices as mx
 from controller_service.numerics.kernels import kernel
 from controller_service.numerics.workspace import Vector, Workspace

@@ -7,8 +7,8 @@ from controller_service.lag.law import LagLaw
 from controller_service.lag.ride_through import RideThrough
 from controller_service.lag.structure import ORDER
 from controller_service.lag.target import Target
-from controller_service.methods.loop import Loop, note_law
 from controller_service.methods.scaling import Scaling
+from controller_service.methods.tick import Loop, note_law
 from controller_service.numerics.kernels import kernel
 
 

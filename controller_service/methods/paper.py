@@ -6,9 +6,9 @@ import numpy as np
 
 from controller_service.estimation.ridge import update
 from controller_service.estimation.window import WindowFit, empty, slide
-from controller_service.methods import loop as io
+from controller_service.methods import tick as io
 from controller_service.methods.handover import is_overdue
-from controller_service.methods.loop import Loop
+from controller_service.methods.tick import Loop
 from controller_service.numerics import matrices as mx
 from controller_service.numerics.kernels import kernel
 from controller_service.numerics.workspace import Vector, Workspace

@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from controller_service.methods.loop import Loop
 from controller_service.methods.scaling import Scaling, scaled_input
+from controller_service.methods.tick import Loop
 from controller_service.numerics.kernels import kernel
 from controller_service.numerics.workspace import Vector, Workspace
 from controller_service.planning.bounds import Bounds

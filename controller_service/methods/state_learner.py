@@ -17,9 +17,9 @@ from controller_service.estimation.observation import changed_since, is_settled,
 from controller_service.estimation.priors import start_bank
 from controller_service.estimation.priors_with_memory import start_bank_with_memory
 from controller_service.estimation.state_tunables import StateTunables
-from controller_service.methods import loop as io
-from controller_service.methods.loop import Loop
+from controller_service.methods import tick as io
 from controller_service.methods.scaling import Scaling, scaled_input
+from controller_service.methods.tick import Loop
 from controller_service.numerics import matrices as mx
 from controller_service.numerics.kernels import kernel
 from controller_service.numerics.randomness import Generator

@@ -1,4 +1,4 @@
-"""Internal: writing recordings, and reading, replaying, exporting and reporting on them."""
+"""Internal: the format of recordings, and writing them."""
 
 from controller_service.recording.recorder import Recorder
 from controller_service.recording.track import Track

@@ -18,9 +18,9 @@ from prometheus_client.core import (
     Metric,
 )
 
-from controller_service.health import is_silent, trip_of, trips_away
 from controller_service.service.histogram import BOUNDS_US
 from protocol.alarms import ALARMS
+from protocol.health import is_silent, trip_of, trips_away
 from protocol.messages import MODES, Message
 from protocol.trips import Trip
 

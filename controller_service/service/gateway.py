@@ -8,10 +8,10 @@ from typing import Any
 import msgpack
 import zmq
 
-from controller_service.service.endpoints import bind
 from controller_service.service.security import Security
 from protocol.channel import EVENTS, READABLE
 from protocol.codec import encode
+from protocol.endpoints import bind
 from protocol.messages import Message
 
 # The frames that lead back to a peer: its identity, then for REQ up to an empty frame.

@@ -8,8 +8,8 @@ import subprocess
 import sys
 
 from controller_service.keeper import Keeper, Process
-from controller_service.service.endpoints import is_loopback, split_address
 from protocol.codec import encode
+from protocol.endpoints import is_loopback, split_address
 from protocol.errors import InputError, RunError
 from protocol.messages import Message
 

@@ -12,7 +12,6 @@ from controller_service.recording import Recorder
 from controller_service.service import realtime
 from controller_service.service.checkpoints import Checkpoints
 from controller_service.service.config import Config
-from controller_service.service.endpoints import beside, is_local
 from controller_service.service.gateway import Gateway
 from controller_service.service.housekeeping import Housekeeping
 from controller_service.service.log import Log, Outlet
@@ -23,6 +22,7 @@ from controller_service.service.systemd import Notifier
 from controller_service.service.table import LoopTable
 from controller_service.service.telemetry import Telemetry
 from controller_service.service.workers import Mailbox
+from protocol.endpoints import beside, is_local
 from protocol.messages import Message
 from protocol.settings import METHODS
 

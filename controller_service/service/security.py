@@ -7,7 +7,7 @@ from pathlib import Path
 import zmq
 
 from controller_service.service.config import Options
-from controller_service.service.endpoints import is_local
+from protocol.endpoints import is_local
 from protocol.errors import InputError
 from protocol.keys import read_key_pair, read_public_key
 

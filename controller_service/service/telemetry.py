@@ -6,12 +6,12 @@ from collections.abc import Iterator
 import numpy as np
 import zmq
 
-from controller_service.service.endpoints import bind
 from controller_service.service.loop import Loop, Traced
 from controller_service.service.security import Security
 from protocol.arrays import as_matrix
 from protocol.channel import EVENTS, READABLE
 from protocol.codec import encode
+from protocol.endpoints import bind
 from protocol.messages import MODES, Message
 
 _QUEUED_MESSAGES = 1000

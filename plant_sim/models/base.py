@@ -5,8 +5,8 @@ from collections.abc import Iterable
 from itertools import pairwise
 from pathlib import Path
 
-from plant_sim.plant import Plant
 from protocol.arrays import Array
+from protocol.runner.plant import Plant
 from protocol.validation import Schema
 
 

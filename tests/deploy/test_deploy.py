@@ -13,7 +13,7 @@ import pytest
 from controller_service.service.config import Config
 from protocol.client import request
 from protocol.errors import RunError
-from tests.hardware.devices import LineDevice, write_config
+from tests.ofuctl.bridge.devices import LineDevice, write_config
 from tests.support.waiting import wait_until
 
 DEPLOY = Path(__file__).parents[2] / "deploy"
@@ -49,8 +49,8 @@ def test_the_bridge_of_the_unit_waits_for_a_late_device_and_controller(
     config = write_config(tmp_path, serial={"port": str(port), "timeout": 1})
     _, options = settings_of("ofuctl-bridge@.service")["ExecStart"].split("%i.toml")
     impatient = (
-        "from plant_sim.hardware import device; device._PATIENCE_S = 0.1;"
-        "from controller_service.cli.main import main; main()"
+        "from ofuctl.bridge import device; device._PATIENCE_S = 0.1;"
+        "from ofuctl.cli.main import main; main()"
     )
     command = [sys.executable, "-c", impatient, "bridge", config, *options.split()]
     command += ["--connect", endpoint, "--wait", "0.01", "--ticks", "5"]

@@ -10,7 +10,7 @@ import psutil
 
 from tests.support.waiting import wait_until
 
-OFUCTL = [sys.executable, "-m", "controller_service.cli"]
+OFUCTL = [sys.executable, "-P", "-m", "ofuctl"]
 
 
 def ofuctl(*arguments):

@@ -1,0 +1,43 @@
+"""An adaptive controller that a lab can plug a rig into.
+
+The names in `__all__` are public, and every submodule is internal. Each name is loaded on first
+use, so a rig that needs only `Link` waits for neither SciPy nor Numba.
+"""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from controller_service.controller import Controller, Model, warm_up
+    from protocol.clock import TickClock
+    from protocol.errors import InputError, RunError
+    from protocol.link import Link
+    from protocol.settings import Settings
+
+__all__ = [
+    "Controller",
+    "InputError",
+    "Link",
+    "Model",
+    "RunError",
+    "Settings",
+    "TickClock",
+    "warm_up",
+]
+
+_HOMES = {
+    "Controller": "controller_service.controller",
+    "InputError": "protocol.errors",
+    "Link": "protocol.link",
+    "Model": "controller_service.controller",
+    "RunError": "protocol.errors",
+    "Settings": "protocol.settings",
+    "TickClock": "protocol.clock",
+    "warm_up": "controller_service.controller",
+}
+
+
+def __getattr__(name: str) -> Any:
+    if name not in _HOMES:
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    return getattr(import_module(_HOMES[name]), name)

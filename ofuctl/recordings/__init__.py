@@ -1,0 +1,1 @@
+"""Internal: reading recordings, for every tool that takes one."""

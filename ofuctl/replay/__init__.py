@@ -1,0 +1,1 @@
+"""Internal: feeding a recording through the controller again, for `ofuctl replay`."""

@@ -1,0 +1,1 @@
+"""Internal: one HTML page about a recording, for `ofuctl report`."""

@@ -1,0 +1,68 @@
+"""`ofuctl serve` as a child process, for the demo, the benchmarks and the tests."""
+
+import json
+import subprocess
+import sys
+from collections.abc import Mapping
+from typing import IO, Any, Self
+
+from protocol.client import request
+from protocol.errors import RunError
+from protocol.messages import Message
+
+_STOP_S = 15.0
+
+
+class ServiceProcess:
+    """Starts a service with the given command-line arguments, and returns once it is ready."""
+
+    def __init__(
+        self,
+        *arguments: object,
+        bind: str = "tcp://127.0.0.1:0",
+        stderr: IO[Any] | int | None = None,
+        env: Mapping[str, str] | None = None,
+    ) -> None:
+        command = [sys.executable, "-P", "-m", "ofuctl", "serve", "--json"]
+        self.process = subprocess.Popen(
+            [*command, "--bind", bind, *map(str, arguments)],
+            stdin=subprocess.DEVNULL,
+            stdout=subprocess.PIPE,
+            stderr=stderr,
+            env=env,
+        )
+        assert self.process.stdout is not None
+        try:
+            with self.process.stdout as output:
+                line = output.readline()
+            if not line:
+                raise RunError(f"the controller did not start (exit status {self.process.wait()})")
+            ready = json.loads(line)
+        except BaseException:
+            self.kill()
+            raise
+        self.pid = self.process.pid
+        self.endpoint: str = ready["endpoint"]
+        self.telemetry: str = ready["telemetry"]
+        self.metrics: str | None = ready["metrics"]
+
+    def status(self, **keys: Any) -> Message:
+        return request(self.endpoint, {"type": "status"}, timeout=_STOP_S, **keys)
+
+    def stop(self) -> int:
+        """End the service in good order, and return its exit status."""
+        self.process.terminate()
+        try:
+            return self.process.wait(_STOP_S)
+        except subprocess.TimeoutExpired:
+            return self.kill()
+
+    def kill(self) -> int:
+        self.process.kill()
+        return self.process.wait()
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *exception: object) -> None:
+        self.stop()

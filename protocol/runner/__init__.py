@@ -1,0 +1,1 @@
+"""Internal: driving any plant, simulated or real, through a `Link`."""

@@ -1,0 +1,123 @@
+"""Devices that hold another input than was sent, against the real service."""
+
+import signal
+from contextlib import closing
+
+import pytest
+
+from ofuctl.bridge import device
+from ofuctl.bridge.bridge import run_bridge
+from ofuctl.bridge.config import load_bridge
+from protocol.codec import decode
+from tests.ofuctl.bridge.devices import LIMITS, RtuDevice, write_config
+
+STEPS = {"low": 4, "high": 4, "hold": 100}
+
+
+class Tap:
+    """Given as `wrap`, it keeps each input that the controller is told of.
+
+    It ends the run once `enough()`.
+    """
+
+    def __call__(self, channel):
+        self.channel, self.applied = channel, []
+        return self
+
+    def send(self, frame):
+        message = decode(frame)[0]
+        self.applied += message.get("u_applied", [])
+        if message["type"] == "state" and self.enough():
+            signal.raise_signal(signal.SIGTERM)
+        return self.channel.send(frame)
+
+    def __getattr__(self, name):
+        return getattr(self.channel, name)
+
+
+@pytest.fixture
+def tap(board):
+    tap = Tap()
+    tap.enough = lambda: board.inputs[-5:] == [4] * 5
+    return tap
+
+
+@pytest.fixture
+def run(tmp_path, service, plant_name, tap, monkeypatch):
+    monkeypatch.setattr(device, "_PATIENCE_S", 0.3)
+
+    def run(endpoint=service.endpoint, **tables):
+        """Holds the input at 4."""
+        tables = {"name": plant_name, "steps": STEPS, "dt": 0.05} | tables
+        config = load_bridge(write_config(tmp_path, **tables))
+        return run_bridge(config, endpoint, driver="steps", wait=60, wrap=tap)
+
+    return run
+
+
+def reporting(board, report):
+    """The board takes its commands, but says `report(u)`."""
+    usual = board.answer
+    board.answer = lambda line: usual(line) and f"1,{report(board.u)}\n".encode()
+    return {"port": str(board.path), "timeout": 1}
+
+
+def test_a_watchdog_shorter_than_dt_is_warned_of_once_and_learned(run, board, tap, capfd):
+    result = run(serial=reporting(board, lambda u: 0.5))
+    assert set(tap.applied) == {0.5} and 4 in board.inputs
+    assert result.overridden_ticks and result.run.left_safe
+    said = capfd.readouterr().err
+    assert said.count("reports the input 0.5, but 4 was sent") == said.count("watchdog") == 1
+
+
+def test_a_device_that_obeys_is_not_warned_of(run, board, tap, capfd):
+    result = run(serial=reporting(board, lambda u: u + 0.01))
+    assert (result.overridden_ticks, 4 in tap.applied, result.run.error) == (0, True, None)
+    assert "warning" not in capfd.readouterr().err
+
+
+def test_a_device_that_ignores_u_safe_is_not_called_safe(run, board):
+    result = run(serial=reporting(board, lambda u: 4)).run
+    assert not result.left_safe
+    assert "its input is still 4" in result.error
+
+
+def test_a_number_that_cannot_be_the_input_is_not_followed(run, board, tap, capfd):
+    run(serial=reporting(board, lambda u: 1013))
+    assert max(tap.applied) == 4
+    assert "read_back = false" in capfd.readouterr().err
+
+
+def test_read_back_can_be_switched_off(run, board, tap):
+    result = run(serial=reporting(board, lambda u: 2) | {"read_back": False})
+    assert (result.overridden_ticks, 4 in tap.applied, result.run.left_safe) == (0, True, True)
+
+
+@pytest.mark.parametrize("told_by", ["the acknowledgement", "reading back"])
+def test_a_modbus_device_with_a_minimum(run, tmp_path, tap, told_by):
+    with closing(RtuDevice(tmp_path / "bus")) as wire:
+        words = []
+        wire.clamp = lambda word: words.append(word) or max(word, 30)
+        tap.enough = lambda: 4 in words and 30 in tap.applied
+        if told_by == "reading back":
+            wire.send = lambda request, answer: wire.put(request if request[1] == 6 else answer)
+        table = wire.table(timeout=5)
+        if told_by == "the acknowledgement":
+            refusal = wire.signed(b"\x01\x83\x02")
+            wire.send = lambda _, answer: wire.put(
+                refusal if wire.requests[-1] == (3, 10) else answer
+            )
+        result = run(modbus=table, controller={"u_min": 0, "u_max": 100}, dt=0.2)
+    assert result.overridden_ticks
+    assert not result.run.left_safe and "still 30" in result.run.error
+
+
+def test_a_du_max_that_the_service_narrows_below_a_step_is_refused(
+    run, board, start_service, tmp_path
+):
+    (tmp_path / "serve.toml").write_text("[defaults]\ndu_max = 0.4\n")
+    endpoint = start_service(str(tmp_path / "serve.toml")).endpoint
+    serial = {"port": str(board.path), "timeout": 1, "decimals": 0}
+    result = run(endpoint, serial=serial, controller=LIMITS | {"u_safe": 0}).run
+    assert "could never move" in result.error
+    assert result.left_safe and set(board.inputs) == {0}

@@ -1,0 +1,65 @@
+"""Alarms, trips and silence in `ofuctl status` and in the metrics, from any release's reports."""
+
+import pytest
+
+from controller_service.service.exporter import Reports
+from controller_service.service.histogram import Histogram
+from protocol import client
+from protocol.alarms import CAUSES
+from tests.ofuctl.recordings.runs import TRIP
+from tests.ofuctl.recordings.test_watch import health
+
+SERVICE = {"load": 0, "uptime": 1, "warnings": [], "tripped_away": ["old", "away"]}
+AWAY = {"trips_away": {"away": TRIP.as_dict()}}
+LOOPS = [
+    health() | {"n": 1, "m": 1, "skips": 0, "unrecorded": 0} | particular
+    for particular in (
+        {"plant": "calm", "alarms": [], "trip": None, "silent": False, "idle": 9},
+        {"plant": "[red]hot", "alarms": ["no_response"], "trip": TRIP.as_dict(), "mode": "tripped"},
+        {"plant": "weak", "alarms": ["unreachable"], "mode": "silent", "silent": True, "idle": 8},
+        {"plant": "released", "idle": 7},
+    )
+]
+LOOPS[1]["warning"] = f"tripped: {TRIP}; u_safe holds until a reset"
+LOOPS[2]["warning"] = f"alarm unreachable: {CAUSES['unreachable']}; one thing; another"
+
+
+@pytest.fixture
+def status(ofuctl, monkeypatch):
+    monkeypatch.setattr(client, "request", lambda *_, **keys: SERVICE | AWAY | {"loops": LOOPS})
+    return ofuctl("status")[1].splitlines()
+
+
+def test_status_has_them_in_its_table_and_says_why(status):
+    rows = {cells[0]: cells[5:7] for cells in map(str.split, status) if "Hz" in cells}
+    assert rows == {
+        "calm": ["normal", "-"],
+        "[red]hot": ["tripped", "no_response"],
+        "weak": ["silent", "unreachable"],
+        "released": ["silent", "-"],
+    }
+    assert [line.removeprefix("warning: ") for line in status if line.startswith("warning")] == [
+        f"[red]hot: tripped: {TRIP}; u_safe holds until a reset",
+        "weak: the rig is silent: no new state for 8 s",
+        "weak: unreachable: the plant answers, but cannot get to the set-point within the limits",
+        "weak: one thing; another",
+        "released: the rig is silent: no new state for 7 s",
+        "old: left while tripped, and needs a reset",
+        f"away: left while tripped, and needs a reset: {TRIP}",
+    ]
+
+
+def test_the_metrics_have_them():
+    reports = Reports()
+    for loop in LOOPS:
+        reports.take(loop | {"latency_counts": Histogram().counts, "latency_total_us": 0})
+    reports.take(SERVICE | AWAY | {"type": "service", "loops": [k["plant"] for k in LOOPS]})
+    raised = {
+        family.name: {tuple(s.labels.values()) for s in family.samples if s.value}
+        for family in reports.collect()
+    }
+    assert raised["ofuctl_alarm"] == {("[red]hot", "no_response"), ("weak", "unreachable")}
+    assert raised["ofuctl_silent"] == {("weak",), ("released",)}
+    assert raised["ofuctl_tripped"] == {("[red]hot",), ("old",), ("away",)}
+    assert ("away", "no_response", "x1") in raised["ofuctl_trip"]
+    assert ("weak", "silent") in raised["ofuctl_mode"]
