@@ -9,13 +9,13 @@ from pydantic import BeforeValidator, Field, model_validator
 from plant_sim.builtin import builtin_descriptions, builtin_table
 from plant_sim.faults.spec import Faults
 from plant_sim.models.base import ModelSpec, require_rising
-from plant_sim.models.importing import import_object
 from plant_sim.models.kinds import parse_model
 from plant_sim.models.state_space import is_state_space, with_matrices
 from plant_sim.sensors import SensorSpec
 from plant_sim.simulation import Simulation
 from protocol.errors import InputError
 from protocol.files import read_toml
+from protocol.importing import import_object
 from protocol.settings import Count, Positive, Size
 from protocol.validation import Schema, unknown_name, validate
 

@@ -6,10 +6,10 @@ from typing import Any
 import numpy as np
 from pydantic import Field
 
-from plant_sim.models.importing import import_from
 from plant_sim.models.tunable import TunableModel, TunableSpec
 from protocol.arrays import Array
 from protocol.extras import import_extra
+from protocol.importing import import_from
 
 _NO_TIME_LIMIT = -1
 

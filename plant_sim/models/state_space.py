@@ -5,8 +5,8 @@ from typing import Any
 
 import numpy as np
 
-from plant_sim.models.importing import import_object
 from protocol.errors import InputError
+from protocol.importing import import_object
 from protocol.state_space import discrete_matrices
 
 

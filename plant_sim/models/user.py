@@ -7,10 +7,10 @@ from typing import Any
 import numpy as np
 from pydantic import Field
 
-from plant_sim.models.importing import import_object
 from plant_sim.models.tunable import TunableModel, TunableSpec
 from protocol.arrays import Array
 from protocol.errors import InputError
+from protocol.importing import import_object
 
 
 class UserSpec(TunableSpec):

@@ -1,4 +1,4 @@
-"""Finding the user's own code, beside the scenario or on Python's path."""
+"""Internal: finding the user's own code, beside the scenario or on Python's path."""
 
 import sys
 from functools import reduce
