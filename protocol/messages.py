@@ -8,7 +8,7 @@ from protocol.errors import InputError
 VERSION = 1
 DEFAULT_ENDPOINT = "tcp://127.0.0.1:5555"
 # Recordings and snapshots store a mode as its place in this list.
-MODES = ("normal", "hold", "fallback", "safe", "tripped")
+MODES = ("normal", "hold", "fallback", "safe", "tripped", "manual")
 MAX_MESSAGE_BYTES = 1 << 20
 MAX_NAME_CHARACTERS = 200
 # Loops of this name test a link. The service neither records them nor keeps their state.
