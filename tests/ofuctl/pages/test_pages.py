@@ -16,8 +16,8 @@ from ofuctl.report.page import write_report
 from ofuctl.watch.board import Board
 from ofuctl.watch.server import PageServer
 from protocol import Link
-from tests.ofuctl.recordings.runs import TRIP, Rig, finish, start
-from tests.ofuctl.recordings.test_watch import health, ticks
+from tests.ofuctl.recordings.runs import TRIP, Rig, eventful, finish, start
+from tests.ofuctl.watch.telemetry import health, ticks
 from tests.support.waiting import wait_until
 
 # What each chart really shows, from Bokeh's own objects.
@@ -46,8 +46,8 @@ def assert_readable(page, charts):
     assert page.evaluate("document.documentElement.scrollWidth <= innerWidth")
 
 
-def test_the_report_of_one_state_works_offline_and_shows_its_name_as_text(page, eventful, tmp_path):
-    rig, path = eventful
+def test_the_report_of_one_state_works_offline_and_shows_its_name_as_text(page, tmp_path):
+    rig, path = eventful(tmp_path)
     charts = open_report(page, path, tmp_path)
     assert page.inner_text("h1") == "<b>1</b>" and page.locator("h1 b").count() == 0
     assert page.requests == [page.url]

@@ -4,10 +4,11 @@ import pytest
 
 from controller_service.service.exporter import Reports
 from controller_service.service.histogram import Histogram
+from ofuctl.cli.commands.status import command
 from protocol import client
 from protocol.alarms import CAUSES
 from tests.ofuctl.recordings.runs import TRIP
-from tests.ofuctl.recordings.test_watch import health
+from tests.ofuctl.watch.telemetry import health
 
 SERVICE = {"load": 0, "uptime": 1, "warnings": [], "tripped_away": ["old", "away"]}
 AWAY = {"trips_away": {"away": TRIP.as_dict()}}
@@ -25,9 +26,10 @@ LOOPS[2]["warning"] = f"alarm unreachable: {CAUSES['unreachable']}; one thing; a
 
 
 @pytest.fixture
-def status(ofuctl, monkeypatch):
+def status(monkeypatch, capsys):
     monkeypatch.setattr(client, "request", lambda *_, **keys: SERVICE | AWAY | {"loops": LOOPS})
-    return ofuctl("status")[1].splitlines()
+    command()
+    return capsys.readouterr().out.splitlines()
 
 
 def test_status_has_them_in_its_table_and_says_why(status):
