@@ -5,6 +5,7 @@ import time
 from collections.abc import Callable
 
 from protocol.errors import InputError
+from protocol.platform import monotonic
 
 
 class TickClock:
@@ -17,7 +18,7 @@ class TickClock:
     def __init__(
         self,
         dt: float,
-        clock: Callable[[], float] = time.monotonic,
+        clock: Callable[[], float] = monotonic,
         sleep: Callable[[float], object] = time.sleep,
     ) -> None:
         if not 0 < dt < math.inf:

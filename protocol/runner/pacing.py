@@ -8,6 +8,7 @@ from protocol.arrays import Array
 from protocol.clock import TickClock
 from protocol.errors import RunError
 from protocol.link import Link
+from protocol.platform import monotonic
 from protocol.runner.job_control import JobControl
 from protocol.runner.plant import Plant
 from protocol.runner.stop_signals import Interrupted, StopSignals
@@ -82,15 +83,15 @@ class _Loop:
         self._last_answer = 0.0
 
     def await_controller(self, seconds: float) -> None:
-        deadline = time.monotonic() + seconds
+        deadline = monotonic() + seconds
         while not self._signals.wait(self._link.wait, _GLANCE_S):
-            if time.monotonic() >= deadline:
+            if monotonic() >= deadline:
                 raise RunError(f"no controller answered in {seconds:g} s; is `ofuctl serve` up?")
             self._suspend_if_asked()
 
     def run(self, dt: float | None, ticks: float) -> None:
         clock = None if dt is None else TickClock(dt)
-        self._started = self._last_answer = time.monotonic()
+        self._started = self._last_answer = monotonic()
         while self.result.ticks < ticks:
             if clock is None:
                 self._tick(None)
@@ -104,7 +105,7 @@ class _Loop:
         if clock is not None:
             # The last input, like every other, drives the plant for its whole tick.
             self._idle_until_near(clock.next_due)
-            self._signals.wait(time.sleep, max(0.0, clock.next_due - time.monotonic()))
+            self._signals.wait(time.sleep, max(0.0, clock.next_due - monotonic()))
 
     def finish(self) -> None:
         result, link = self.result, self._link
@@ -118,11 +119,11 @@ class _Loop:
         result.interrupted = self._signals.received
         result.late, result.reconnects = link.counters.late, link.counters.reconnects
         if self._started is not None:
-            result.seconds = time.monotonic() - self._started
+            result.seconds = monotonic() - self._started
 
     def _idle_until_near(self, due: float) -> None:
         self._suspend_if_asked()
-        while due - time.monotonic() > 2 * _GLANCE_S:
+        while due - monotonic() > 2 * _GLANCE_S:
             self._signals.wait(time.sleep, _GLANCE_S)
             self._suspend_if_asked()
 
@@ -145,9 +146,9 @@ class _Loop:
         if plant.episode != self._episode:
             self._episode = plant.episode
             link.start_episode()
-        u = self._signals.wait(
-            link.step, x, plant.x_ref, self._driving, deadline=deadline, truth=self._new_truth()
-        )
+        known = {"d": plant.d, "x_ref_ahead": plant.x_ref_ahead, "truth": self._new_truth()}
+        given = {name: value for name, value in known.items() if value is not None}
+        u = self._signals.wait(link.step, x, plant.x_ref, self._driving, deadline=deadline, **given)
         self._write(u)
         plant.advance()
         self._count()
@@ -216,7 +217,7 @@ class _Loop:
             result.round_trips.add(link.round_trip * 1e6)
 
     def _require_a_controller(self) -> None:
-        now = time.monotonic()
+        now = monotonic()
         if self._link.answered:
             self._last_answer = now
         elif now - self._last_answer > _LOCKSTEP_PATIENCE_S:

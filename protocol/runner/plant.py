@@ -18,6 +18,10 @@ class Plant(ABC):
 
     #: The set-point (n,) for the coming tick; None means zero.
     x_ref: Array | None = None
+    #: The set-points (rows, n) of the ticks after it, if they are known; the last row holds.
+    x_ref_ahead: Array | None = None
+    #: The measured loads (p,) that go with the last `read`, if the plant has any.
+    d: Array | None = None
     #: A new number tells the controller that the state was reset.
     episode: int = 0
 

@@ -282,9 +282,7 @@ def restore_wild_counts():
 
 def test_a_snapshot_with_a_wild_count_is_refused_or_harmless():
     """In a process of its own, since a kernel that hangs or crashes cannot be caught."""
-    program = (
-        f"from {__name__} import *; restore_wild_counts()"
-    )
+    program = f"from {__name__} import *; restore_wild_counts()"
     root = Path(__file__).parents[3]
     done = subprocess.run(
         [sys.executable, "-c", program], cwd=root, capture_output=True, text=True, check=False
