@@ -17,12 +17,14 @@ STAMP_FIELDS = (
 )
 STAMP = struct.Struct("=" + "".join(code for _, code in STAMP_FIELDS))
 
-# Changes of the alarms outlast a loss of ticks. This many wait, the latest ones.
-MAX_WAITING_ALARMS = 1000
+# Actions and changes of the alarms outlast a loss of ticks. This many of each wait, the latest.
+MAX_WAITING_NOTES = 1000
 _MSGPACK_BIN_32 = 0xC6
 
 # The alarms and the trip that stand from a tick on: time_ns, tick, names, Trip.as_dict() or None.
 AlarmNote = tuple[int, int, Sequence[str], dict[str, Any] | None]
+# An operator's action: time_ns, and the message of /action.
+ActionNote = tuple[int, dict[str, Any]]
 
 
 class Folder(NamedTuple):
@@ -41,11 +43,14 @@ class Batch(NamedTuple):
     after: tuple[str | None, int] = (None, 0)  # the stem and the number of the track's last file
     rotate: bool = False
     gap: int | None = None  # something was lost before this batch, with this many ticks in it
+    actions: Sequence[ActionNote] = ()
     snapshot: dict[str, Any] | None = None  # name: (dtype, shape, bytes)
+    settings: dict[str, Any] | None = None  # those of the snapshot
     ticks: int = 0
     rows: bytes | bytearray = b""
     warnings: Sequence[tuple[int, str]] = ()  # (row, text); empty text ends a warning
     truths: Sequence[tuple[int, bytes]] = ()  # (row, msgpack as the rig sent it, unchecked)
+    extras: Sequence[tuple[int, bytes]] = ()  # (row, the floats of Controller.extras)
     alarms: Sequence[AlarmNote] = ()  # may begin before the rows, among ticks that were lost
     last: bool = False
 
@@ -53,7 +58,8 @@ class Batch(NamedTuple):
     def size(self) -> int:
         """Roughly, in bytes."""
         arrays = sum(len(data) for *_, data in (self.snapshot or {}).values())
-        return 256 + arrays + len(self.rows) + sum(len(truth) for _, truth in self.truths)
+        notes = sum(len(note) for _, note in (*self.truths, *self.extras))
+        return 256 + arrays + len(self.rows) + notes + 1024 * len(self.actions)
 
     def encode(self) -> list[memoryview]:
         """The pieces of one msgpack array: the batch, and then each array of its snapshot.

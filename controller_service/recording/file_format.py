@@ -8,6 +8,7 @@ import base64
 import json
 import math
 import re
+import struct
 from enum import IntEnum
 from typing import Any
 
@@ -31,7 +32,10 @@ class Topic(IntEnum):
     WARNING = 4
     TRUTH = 5
     TICK = 6
-    ALARMS = 7  # since version 2
+    # Since version 2:
+    ALARMS = 7
+    ACTION = 8
+    EXTRAS = 9
 
     @property
     def path(self) -> str:
@@ -47,11 +51,13 @@ _JSON_FIELDS: dict[Topic, dict[str, Any]] = {
         "settings": "object",
         "made_with": "object",
     },
-    Topic.SNAPSHOT: {"arrays": "object"},
+    Topic.SNAPSHOT: {"arrays": "object", "settings": "object"},
     Topic.GAP: {"dropped": "integer"},
     Topic.WARNING: {"tick": "integer", "text": "string"},
     Topic.ALARMS: {"tick": "integer", "alarms": "array", "trip": ["object", "null"]},
+    Topic.ACTION: {"time": "number", "source": "string", "do": "object", "effect": "object"},
 }
+_LABELS = ("x_names", "x_units", "u_names", "u_units")
 
 
 def file_name(plant: str) -> str:
@@ -75,20 +81,45 @@ def truth_dtype(n: int, m: int) -> np.dtype[np.void]:
     return np.dtype([("tick", "<i8"), ("A", "<f8", (n, n)), ("B", "<f8", (n, m))])
 
 
-def declarations(n: int, m: int) -> tuple[list[records.Schema], list[records.Channel]]:
-    """The schema and the channel of each topic."""
-    tables = {Topic.TICK: tick_dtype(n, m), Topic.TRUTH: truth_dtype(n, m)}
+def encode_extras(tick: int, extras: bytes, loads: int) -> bytes:
+    """From the floats of `Controller.extras` to the message: tick, d and a sequence of the rest."""
+    d, rest = extras[: 8 * loads], extras[8 * loads :]
+    # CDR pads a sequence's length only if a number follows.
+    length = struct.pack("<I4x" if rest else "<I", len(rest) // 8)
+    return CDR_LITTLE_ENDIAN + struct.pack("<q", tick) + d + length + rest
+
+
+def decode_extras(message: memoryview, loads: int) -> NDArray[np.float64]:
+    start = len(CDR_LITTLE_ENDIAN) + 8
+    end = start + 8 * loads
+    return np.frombuffer(b"".join((message[start:end], message[end + 8 :])), "<f8")
+
+
+def count_loads(settings: dict[str, Any]) -> int:
+    return len(settings.get("d_scale") or ())
+
+
+def declarations(settings: dict[str, Any]) -> tuple[list[records.Schema], list[records.Channel]]:
+    """The schema and the channel of each topic. Users' names stay out of the schemas' text."""
+    n, m, loads = settings["n"], settings["m"], count_loads(settings)
+    tables = {
+        Topic.TICK: _ros_definition(tick_dtype(n, m)),
+        Topic.TRUTH: _ros_definition(truth_dtype(n, m)),
+        Topic.EXTRAS: "int64 tick\n" + f"float64[{loads}] d\n" * (loads > 0) + "float64[] rest\n",
+    }
+    labels = {k: json.dumps(settings[k], ensure_ascii=False) for k in _LABELS if settings.get(k)}
     schemas, channels = [], []
     for topic in Topic:
         if topic in tables:
-            language, encoding, text = "ros2msg", "cdr", _ros_definition(tables[topic])
+            language, encoding, text = "ros2msg", "cdr", tables[topic]
         else:
             fields = {name: {"type": kind} for name, kind in _JSON_FIELDS[topic].items()}
             language, encoding = "jsonschema", "json"
             text = json.dumps({"type": "object", "properties": fields})
         name = f"ofuctl/msg/{topic.name.capitalize()}"
         schemas.append(records.Schema(id=topic, name=name, encoding=language, data=text.encode()))
-        channels.append(records.Channel(topic, topic.path, encoding, {}, schema_id=topic))
+        about = labels if topic is Topic.TICK else {}
+        channels.append(records.Channel(topic, topic.path, encoding, about, schema_id=topic))
     return schemas, channels
 
 
@@ -98,13 +129,13 @@ def metadata(plant: str, dropped: int) -> records.Metadata:
     return records.Metadata(METADATA_NAME, values)
 
 
-def encode_snapshot(snapshot: dict[str, Any]) -> dict[str, Any]:
+def encode_snapshot(snapshot: dict[str, Any], settings: dict[str, Any]) -> dict[str, Any]:
     """From name: (dtype, shape, bytes) to the message."""
     arrays = {
         name: {"dtype": dtype, "shape": shape, "base64": base64.b64encode(data).decode()}
         for name, (dtype, shape, data) in snapshot.items()
     }
-    return {"arrays": arrays}
+    return {"arrays": arrays, "settings": settings}
 
 
 def decode_snapshot(message: dict[str, Any]) -> dict[str, NDArray[Any]]:

@@ -5,12 +5,12 @@ from collections.abc import Sequence
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
-from controller_service.recording.batch import AlarmNote, Batch, Loss, Receipt
+from controller_service.recording.batch import ActionNote, AlarmNote, Batch, Loss, Receipt
 
 
 @dataclass
 class _Account:
-    """One track. `gap` and `alarms` are owed to its next batch."""
+    """One track. `gap`, `alarms` and `actions` are owed to its next batch."""
 
     introduced: bool = False
     has_snapshot: bool = False
@@ -19,6 +19,7 @@ class _Account:
     standing: Sequence[AlarmNote] = ()
     gap: int | None = None
     alarms: list[AlarmNote] = field(default_factory=list)
+    actions: list[ActionNote] = field(default_factory=list)
 
 
 class _Sent(NamedTuple):
@@ -26,11 +27,12 @@ class _Sent(NamedTuple):
     ticks: int
     gap: int
     alarms: Sequence[AlarmNote]
+    actions: Sequence[ActionNote]
     last: bool
 
 
 class Ledger:
-    """Used by one thread, but any other may take from the left of `losses`."""
+    """One thread may `enter` while another `confirm`s, and any may take the first of `losses`."""
 
     def __init__(self) -> None:
         self.losses: deque[Loss] = deque()
@@ -41,6 +43,7 @@ class Ledger:
         """Note a batch that is about to leave, and return it as the present writer needs it."""
         account = self._accounts.setdefault(batch.track, _Account())
         alarms = [*account.alarms, *batch.alarms]
+        actions = [*account.actions, *batch.actions]
         gap = batch.gap if account.gap is None else account.gap + (batch.gap or 0)
         batch = batch._replace(
             loop=None if account.introduced else batch.loop,
@@ -49,10 +52,13 @@ class Ledger:
             rotate=batch.rotate and account.has_snapshot,
             gap=gap,
             alarms=alarms,
+            actions=actions,
         )
-        account.introduced, account.gap, account.alarms = True, None, []
+        account.introduced, account.gap, account.alarms, account.actions = True, None, [], []
         account.has_snapshot |= batch.snapshot is not None
-        self._unconfirmed.append(_Sent(batch.track, batch.ticks, gap or 0, alarms, batch.last))
+        self._unconfirmed.append(
+            _Sent(batch.track, batch.ticks, gap or 0, alarms, actions, batch.last)
+        )
         return batch
 
     def confirm(self, receipt: Receipt) -> None:
@@ -78,6 +84,7 @@ class Ledger:
             notes = (note for sent in lost for note in sent.alarms)
             account.alarms = [*account.standing, *account.alarms, *notes]
             account.standing = ()
+            account.actions += (note for sent in lost for note in sent.actions)
             if any(sent.last for sent in lost):
                 del self._accounts[track]
         self._unconfirmed.clear()

@@ -5,6 +5,7 @@ import itertools
 import json
 import time
 from collections import deque
+from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
@@ -13,7 +14,13 @@ import numpy as np
 
 from controller_service.frame import FrameLayout
 from controller_service.recording import file_format
-from controller_service.recording.batch import MAX_WAITING_ALARMS, STAMP_FIELDS, AlarmNote, Batch
+from controller_service.recording.batch import (
+    MAX_WAITING_NOTES,
+    STAMP_FIELDS,
+    ActionNote,
+    AlarmNote,
+    Batch,
+)
 from controller_service.recording.file_format import Table, Topic
 from controller_service.recording.mcap_file import McapFile, Messages
 from controller_service.recording.provenance import made_with
@@ -21,7 +28,7 @@ from protocol.arrays import as_matrix
 
 
 class LoopFiles:
-    """A file appears with its first tick, so a loop that never ran leaves none.
+    """A file appears with its first tick, so a loop that nothing happened to leaves none.
 
     `stem` and `part` name the latest file, which an earlier writer may have made.
     """
@@ -36,7 +43,8 @@ class LoopFiles:
         self.stem, self.part = stem, part
         self._introduced = False
         self._snapshot: dict[str, Any] | None = None
-        self._alarms: deque[AlarmNote] = deque(maxlen=MAX_WAITING_ALARMS)
+        self._alarms: deque[AlarmNote] = deque(maxlen=MAX_WAITING_NOTES)
+        self._actions: deque[ActionNote] = deque(maxlen=MAX_WAITING_NOTES)
         self._gap: int | None = None
         self._dropped = 0
         self._time_ns = time.time_ns()
@@ -44,13 +52,17 @@ class LoopFiles:
     def write(self, batch: Batch) -> None:
         """Raises OSError if the batch is lost; the loss is then counted, and writing can go on."""
         if batch.rotate:
-            self.close()
+            self._close()
         if batch.gap is not None:
             self._note_gap(batch.gap)
+        self._actions += batch.actions
         if batch.snapshot is not None:
-            self._snapshot = batch.snapshot
+            self._snapshot, self._loop["settings"] = batch.snapshot, batch.settings
+            # They will follow the snapshot in the file, but it holds their effect already.
+            for _, action in self._actions:
+                action.pop("effect", None)
         self._alarms += batch.alarms
-        if not (batch.rows or (batch.last and self._gap and self._file)):
+        if not (batch.rows or (self._file and (self._actions or (batch.last and self._gap)))):
             return
         try:
             self._write_chunk(batch)
@@ -58,7 +70,14 @@ class LoopFiles:
             self._note_gap(batch.ticks)
             raise
 
-    def close(self) -> None:
+    def finish(self) -> None:
+        """An action that no tick has followed gets a file even so."""
+        if self._actions:
+            with contextlib.suppress(OSError):
+                self._write_chunk(Batch(0))
+        self._close()
+
+    def _close(self) -> None:
         if self._file is not None:
             self._file.close()
             self._file, self._introduced = None, False
@@ -80,6 +99,8 @@ class LoopFiles:
         rows = np.frombuffer(batch.rows, self._row)
         if len(rows):
             self._time_ns = int(rows["time_ns"][0])
+        if self._actions:
+            self._time_ns = min(self._time_ns, self._actions[0][0])
         if self._alarms and not self._introduced:
             # A reader that sorts by time must still meet /loop first.
             self._time_ns = min(self._time_ns, self._alarms[0][0])
@@ -90,8 +111,9 @@ class LoopFiles:
         if self._gap is not None:
             groups.append(_json(Topic.GAP, self._time_ns, {"dropped": self._gap}))
         if self._snapshot is not None:
-            message = file_format.encode_snapshot(self._snapshot)
+            message = file_format.encode_snapshot(self._snapshot, self._loop["settings"])
             groups.append(_json(Topic.SNAPSHOT, self._time_ns, message))
+        groups += (_json(Topic.ACTION, *note) for note in self._actions)
         for row, text in batch.warnings:
             message = {"tick": int(rows["tick"][row]), "text": text}
             groups.append(_json(Topic.WARNING, int(rows["time_ns"][row]), message))
@@ -99,11 +121,13 @@ class LoopFiles:
             message = {"tick": tick, "alarms": names, "trip": trip}
             groups.append(_json(Topic.ALARMS, time_ns, message))
         groups += self._truths(batch, rows)
+        groups += self._extras(batch, rows)
         if len(rows):
             groups.append(self._ticks(rows))
         self._file.add_chunk(groups)
         self._introduced, self._gap, self._snapshot = True, None, None
         self._alarms.clear()
+        self._actions.clear()
         self._time_ns = int(groups[-1].times[-1])
 
     def _ticks(self, rows: Table) -> Messages:
@@ -111,6 +135,15 @@ class LoopFiles:
         for name in self._tick.names or ():
             ticks[name] = rows[name]
         return _cdr(Topic.TICK, rows["time_ns"], ticks)
+
+    def _extras(self, batch: Batch, rows: Table) -> Iterator[Messages]:
+        loads = file_format.count_loads(self._loop["settings"])
+        ticks = rows["tick"].tolist()
+        for _, alike in itertools.groupby(batch.extras, key=lambda entry: len(entry[1])):
+            messages = {k: file_format.encode_extras(ticks[k], data, loads) for k, data in alike}
+            payloads = np.frombuffer(b"".join(messages.values()), np.uint8)
+            times = rows["time_ns"][list(messages)]
+            yield Messages(Topic.EXTRAS, times, payloads.reshape(len(times), -1))
 
     def _truths(self, batch: Batch, rows: Table) -> list[Messages]:
         kept, truths = [], []
@@ -131,7 +164,7 @@ class LoopFiles:
         plant = self._loop["plant"]
         name = file_format.file_name(plant)
         first_choice = self.stem or f"{name}-{time.strftime('%Y%m%d-%H%M%S')}"
-        schemas, channels = file_format.declarations(self._n, self._m)
+        schemas, channels = file_format.declarations(self._loop["settings"])
         stems = itertools.chain([first_choice], (f"{first_choice}_{k}" for k in itertools.count(2)))
         # The folder may have been cleared away since the service started.
         self._directory.mkdir(parents=True, exist_ok=True)
@@ -145,7 +178,7 @@ class LoopFiles:
 
 
 def _json(topic: Topic, time_ns: int, message: dict[str, Any]) -> Messages:
-    payload = np.frombuffer(json.dumps(message).encode(), np.uint8)
+    payload = np.frombuffer(json.dumps(message, default=str).encode(), np.uint8)
     return Messages(topic, np.array([time_ns]), payload[None])
 
 

@@ -7,8 +7,10 @@ import selectors
 import socket
 import subprocess
 import sys
+import threading
 import time
 from collections import deque
+from collections.abc import Iterator
 
 import msgpack
 
@@ -24,11 +26,15 @@ _PIPE_BYTES = 2**20
 class WriterPipe:
     """Keeps a writer running, and holds the batches that it has not taken yet.
 
-    Its methods are for one thread at a time. `warnings` are the writer's, about the folder.
+    Its callers hold `lock`. `warnings` are the writer's, about the folder. `dropped` counts the
+    ticks that were lost, and `reason` is why the latest were.
     """
 
     def __init__(self, folder: Folder) -> None:
+        self.lock = threading.RLock()
         self.warnings: list[str] = []
+        self.dropped = 0
+        self.reason: str | None = None
         self._folder = folder
         self._ledger = Ledger()
         self._waiting: deque[Batch] = deque()
@@ -64,10 +70,19 @@ class WriterPipe:
         if self._waiting:
             self._ring()
 
-    def losses(self) -> list[Loss]:
-        """Those since the last call."""
-        found = self._ledger.losses
-        return [found.popleft() for _ in range(len(found))]
+    def drop(self, ticks: int) -> None:
+        """Count ticks for which there was no room."""
+        self.dropped += ticks
+        ended = self.process.returncode is not None
+        self.reason = "ticks were lost for want of a writer" if ended else "the disk is too slow"
+
+    def losses(self) -> Iterator[Loss]:
+        """Counts those that were found on the writer's side since the last call."""
+        while self._ledger.losses:
+            loss = self._ledger.losses.popleft()
+            self.dropped += loss.ticks
+            self.reason = loss.reason or self.reason
+            yield loss
 
     def close(self, timeout: float) -> None:
         """Hand over the rest and wait for the writer, which carries on alone if time runs out."""

@@ -3,7 +3,6 @@
 import itertools
 import shutil
 import tempfile
-import threading
 import time
 from pathlib import Path
 from typing import Any
@@ -25,8 +24,7 @@ _SMALLEST_FILE_BYTES = 2**16
 class Recorder:
     """Records any number of loops into `directory`. Thread-safe; only `close` ever waits.
 
-    `dropped` counts the ticks that were lost, and `reason` is why the latest were. With
-    `total_bytes`, the oldest recordings in the folder are deleted to keep them all below that.
+    With `total_bytes`, the oldest recordings in the folder are deleted to keep them all below that.
     """
 
     def __init__(
@@ -42,9 +40,6 @@ class Recorder:
         except OSError as error:
             raise InputError(f"cannot record into {directory}: {error.strerror}") from None
         self._max_file_bytes, self._total_bytes = max_file_bytes, total_bytes
-        self.dropped = 0
-        self.reason: str | None = None
-        self.lock = threading.RLock()
         self.pipe = WriterPipe(Folder(str(directory), total_bytes, low_bytes))
         self.tracks: dict[int, Track] = {}
         self._numbers = itertools.count()
@@ -52,11 +47,9 @@ class Recorder:
         self._closed = False
 
     @property
-    def max_file_bytes(self) -> int:
-        if self._total_bytes is None:
-            return self._max_file_bytes
-        share = int(_OPEN_SHARE * self._total_bytes) // max(1, len(self.tracks))
-        return min(self._max_file_bytes, max(share, _SMALLEST_FILE_BYTES))
+    def dropped(self) -> int:
+        """How many ticks were lost."""
+        return self.pipe.dropped
 
     @property
     def restarts(self) -> int:
@@ -66,14 +59,15 @@ class Recorder:
     @property
     def problem(self) -> str | None:
         """All that the operator should know."""
-        texts = (self.reason, self.pipe.keeper.problem, *self.pipe.warnings)
+        texts = (self.pipe.reason, self.pipe.keeper.problem, *self.pipe.warnings)
         return "; ".join(filter(None, texts)) or None
 
     def open(self, plant: str, controller: Any, resumed: bool = False) -> Track:
         """Begin a loop's recording from the state that `controller` is in now."""
-        track = Track(self, next(self._numbers), plant, controller, resumed)
-        with self.lock:
+        track = Track(self.pipe, next(self._numbers), plant, controller, resumed)
+        with self.pipe.lock:
             self.tracks[track.number] = track
+            self._share_the_cap()
         track.take_snapshot()
         return track
 
@@ -83,27 +77,36 @@ class Recorder:
         if now < self._next_flush:
             return
         self._next_flush = now + FLUSH_SECONDS
-        with self.lock:
+        with self.pipe.lock:
             if self._closed:
                 return
+            self._share_the_cap()
             for track in self.tracks.values():
                 track.hand_over()
             self.pipe.pump()
             self._count_losses()
 
     def close(self, timeout: float = CLOSE_SECONDS) -> None:
-        with self.lock:
+        with self.pipe.lock:
             if self._closed:
                 return
             self._closed = True
-            for track in list(self.tracks.values()):
+            for track in self.tracks.values():
                 track.close()
             self.pipe.close(timeout)
             self._count_losses()
 
+    def _share_the_cap(self) -> None:
+        """Among the tracks that are still open."""
+        self.tracks = {number: track for number, track in self.tracks.items() if not track.closed}
+        limit = self._max_file_bytes
+        if self._total_bytes is not None:
+            share = int(_OPEN_SHARE * self._total_bytes) // max(1, len(self.tracks))
+            limit = min(limit, max(share, _SMALLEST_FILE_BYTES))
+        for track in self.tracks.values():
+            track.limit_files(limit)
+
     def _count_losses(self) -> None:
         for loss in self.pipe.losses():
-            self.dropped += loss.ticks
-            self.reason = loss.reason or self.reason
             if track := self.tracks.get(loss.track):
                 track.lost(loss.ticks)

@@ -1,17 +1,22 @@
 """Internal: one loop's recording, as far as the tick thread is concerned."""
 
+import json
 import math
 import time
 from collections import deque
 from collections.abc import Sequence
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import msgpack
 
-from controller_service.recording.batch import MAX_WAITING_ALARMS, STAMP, AlarmNote, Batch
-
-if TYPE_CHECKING:
-    from controller_service.recording.recorder import Recorder
+from controller_service.recording.batch import (
+    MAX_WAITING_NOTES,
+    STAMP,
+    ActionNote,
+    AlarmNote,
+    Batch,
+)
+from controller_service.recording.pipe import WriterPipe
 
 _BATCH_BYTES = 2**16
 # What the file adds to each message and to each batch. Sizes are reckoned before compression.
@@ -31,13 +36,14 @@ class Track:
     """
 
     def __init__(
-        self, recorder: "Recorder", number: int, plant: str, controller: Any, resumed: bool
+        self, pipe: WriterPipe, number: int, plant: str, controller: Any, resumed: bool
     ) -> None:
         settings = controller.settings
         self.number = number
         self.dropped = 0
-        self.wants_snapshot = False
-        self._recorder, self._lock, self._controller = recorder, recorder.lock, controller
+        self.wants_snapshot = self.closed = False
+        self._pipe, self._lock, self._controller = pipe, pipe.lock, controller
+        self._settings = settings
         self._loop = {
             "plant": plant,
             "resumed": resumed,
@@ -47,12 +53,14 @@ class Track:
         self._epoch_ns = time.time_ns() - time.monotonic_ns()
         self._row_bytes = STAMP.size + controller.frame.nbytes
         self._large = controller.memory_bytes(settings) > _QUICK_SNAPSHOT_BYTES
-        self._batch_bytes = min(_BATCH_BYTES, recorder.max_file_bytes // 16)
+        self._max_file_bytes = self._batch_bytes = self._row_room = _BATCH_BYTES
         self._max_truth_bytes = 12 * settings.n * (settings.n + settings.m) + 64
         self._rows = bytearray()
         self._warnings: list[tuple[int, str]] = []
         self._truths: list[tuple[int, bytes]] = []
-        self._alarm_notes: deque[AlarmNote] = deque(maxlen=MAX_WAITING_ALARMS)
+        self._extras: list[tuple[int, bytes]] = []
+        self._actions: deque[ActionNote] = deque(maxlen=MAX_WAITING_NOTES)
+        self._alarm_notes: deque[AlarmNote] = deque(maxlen=MAX_WAITING_NOTES)
         self._alarms: tuple[Sequence[str], dict[str, Any] | None] = ((), None)
         self._alarms_due = False
         self._warning: str | None = None
@@ -61,7 +69,6 @@ class Track:
         self._gap: int | None = None
         self._file_bytes = 0
         self._rotate = False
-        self._closed = False
         self._snapshot_due = True
 
     def tick(
@@ -91,12 +98,16 @@ class Track:
             if self._truth_due or controller.warning != self._warning:
                 self._annotate()
             rows = self._rows
+            if getattr(controller, "extras", None) is not None:
+                extras = controller.extras.tobytes()
+                self._extras.append((len(rows) // self._row_bytes, extras))
+                self._row_room -= len(extras)
             rows += stamp
             rows += controller.frame.tobytes()
-            if len(rows) >= self._batch_bytes:
+            if len(rows) >= self._row_room:
                 self.hand_over()
-                self._recorder.pipe.pump()
-        if self._snapshot_due and self._recorder.pipe.has_room_for_snapshot:
+                self._pipe.pump()
+        if self._snapshot_due and self._pipe.has_room_for_snapshot:
             if self._large and not self.wants_snapshot:
                 self.wants_snapshot = True
             else:
@@ -107,6 +118,33 @@ class Track:
         self._alarms, self._alarms_due = (tuple(names), trip), False
         with self._lock:
             self._alarm_notes.append((time.monotonic_ns() + self._epoch_ns, tick, *self._alarms))
+
+    def action(self, action: dict[str, Any]) -> None:
+        """Note an operator's action, just applied, between a recorded tick and the next step.
+
+        `action` has `time`, `source` and `do`. Its effect is read from the controller, and replay
+        repeats it in this order: settings, forget, freeze or learn, manual or auto.
+        """
+        controller = self._controller
+        manual = getattr(controller, "manual", None)
+        effect = {
+            "forget": bool(action["do"].get("forget")),
+            "frozen": getattr(controller, "frozen", False),
+            "manual": None if manual is None else list(map(float, manual)),
+        }
+        if controller.settings is not self._settings:
+            self._settings = controller.settings
+            effect["settings"] = self._settings.as_dict()
+        # Through JSON, so that the queued copy is plain data that its owner cannot change.
+        text = json.dumps(action | {"effect": effect}, default=str)
+        with self._lock:
+            if self.closed:
+                return
+            self._hand_over_ticks()
+            self._file_bytes += len(text) + _BATCH_OVERHEAD
+            self._actions.append((time.monotonic_ns() + self._epoch_ns, json.loads(text)))
+            if "settings" in effect:
+                self._loop = self._loop | {"settings": effect["settings"]}
 
     def truth(self, value: Any) -> None:
         """Note the plant's true A and B from the coming tick on. The writer checks them."""
@@ -120,7 +158,7 @@ class Track:
     def take_snapshot(self) -> None:
         """On any thread, between a recorded tick and the next step of the controller."""
         self.wants_snapshot = False
-        if not self._recorder.pipe.has_room_for_snapshot:
+        if not self._pipe.has_room_for_snapshot:
             return
         # The copy is made outside the lock, which every loop's tick takes.
         snapshot = {
@@ -128,52 +166,55 @@ class Track:
             for name, array in self._controller.snapshot().items()
         }
         with self._lock:
-            if not self._closed:
+            if not self.closed:
                 self._send_snapshot(snapshot)
+
+    def limit_files(self, size: int) -> None:
+        self._max_file_bytes, batch_bytes = size, min(_BATCH_BYTES, size // 16)
+        self._row_room += batch_bytes - self._batch_bytes
+        self._batch_bytes = batch_bytes
 
     def close(self) -> None:
         with self._lock:
-            if self._closed:
+            if self.closed:
                 return
-            self.hand_over()
+            self._hand_over_ticks()
             self._send(last=True)
-            self._closed = True
-            self._recorder.pipe.pump()
-            del self._recorder.tracks[self.number]
+            self.closed = True
+            self._pipe.pump()
 
     def hand_over(self) -> None:
-        """Queue the gathered ticks for the writer, or drop them. The caller holds the lock."""
-        rows, warnings, truths = self._rows, self._warnings, self._truths
-        if not rows:
-            return
-        self._rows, self._warnings, self._truths = bytearray(), [], []
-        ticks = len(rows) // self._row_bytes
-        recorder = self._recorder
-        if self._closed:
-            return
-        if not recorder.pipe.has_room:
-            recorder.dropped += ticks
-            ended = recorder.pipe.process.returncode is not None
-            recorder.reason = (
-                "ticks were lost for want of a writer" if ended else "the disk is too slow"
-            )
-            self._gap = (self._gap or 0) + ticks
-            self.lost(ticks)
-            return
-        self._file_bytes += len(self._alarm_notes) * _ALARM_BYTES
-        self._send(ticks=ticks, rows=rows, warnings=warnings, truths=truths)
-        notes = [*warnings, *truths]
-        self._file_bytes += len(rows) + sum(len(note) for _, note in notes) + _BATCH_OVERHEAD
-        self._file_bytes += (ticks + len(notes)) * _MESSAGE_OVERHEAD
-        # Under a cap, the limit falls as more loops share it.
-        limit = recorder.max_file_bytes
-        self._batch_bytes = min(_BATCH_BYTES, limit // 16)
-        if self._file_bytes + 2 * self._batch_bytes >= limit:
-            self._snapshot_due = self._rotate = True
+        """Queue all that has gathered for the writer. The caller holds the lock."""
+        self._hand_over_ticks()
+        if self._actions and self._pipe.has_room:
+            self._send()
 
     def lost(self, ticks: int) -> None:
         self.dropped += ticks
         self._snapshot_due = True
+
+    def _hand_over_ticks(self) -> None:
+        """They are dropped if there is no room."""
+        rows, warnings, truths, extras = self._rows, self._warnings, self._truths, self._extras
+        if not rows:
+            return
+        self._rows, self._warnings, self._truths, self._extras = bytearray(), [], [], []
+        self._row_room = self._batch_bytes
+        ticks = len(rows) // self._row_bytes
+        if self.closed:
+            return
+        if not self._pipe.has_room:
+            self._pipe.drop(ticks)
+            self._gap = (self._gap or 0) + ticks
+            self.lost(ticks)
+            return
+        self._file_bytes += len(self._alarm_notes) * _ALARM_BYTES
+        self._send(ticks=ticks, rows=rows, warnings=warnings, truths=truths, extras=extras)
+        notes = [*warnings, *truths, *extras]
+        self._file_bytes += len(rows) + sum(len(note) for _, note in notes) + _BATCH_OVERHEAD
+        self._file_bytes += (ticks + len(notes)) * _MESSAGE_OVERHEAD
+        if self._file_bytes + 2 * self._batch_bytes >= self._max_file_bytes:
+            self._snapshot_due = self._rotate = True
 
     def _annotate(self) -> None:
         row = len(self._rows) // self._row_bytes
@@ -185,21 +226,20 @@ class Track:
             self._truth_due = False
 
     def _send_snapshot(self, snapshot: dict[str, Any]) -> None:
-        self.hand_over()
-        self._send(rotate=self._rotate, snapshot=snapshot)
+        self._hand_over_ticks()
+        self._send(rotate=self._rotate, snapshot=snapshot, settings=self._loop["settings"])
         if self._rotate:
             self._file_bytes = 0
         # Even a snapshot larger than the limit leaves half of each file to ticks.
         as_text = sum(len(data) for *_, data in snapshot.values()) * 4 // 3
-        self._file_bytes += min(as_text, self._recorder.max_file_bytes // 2)
+        self._file_bytes += min(as_text, self._max_file_bytes // 2)
         self._snapshot_due = self._rotate = False
         self._warning, self._truth_due = None, bool(self._truth)
         self._alarms_due = any(self._alarms)
 
     def _send(self, **parts: Any) -> None:
-        alarms = list(self._alarm_notes)
-        self._recorder.pipe.send(
-            Batch(self.number, self._loop, gap=self._gap, alarms=alarms, **parts)
-        )
+        parts |= {"alarms": list(self._alarm_notes), "actions": list(self._actions)}
+        self._pipe.send(Batch(self.number, self._loop, gap=self._gap, **parts))
         self._alarm_notes.clear()
+        self._actions.clear()
         self._gap = None

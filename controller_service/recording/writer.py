@@ -41,9 +41,9 @@ def main(folder: Folder) -> None:
             failure = error.strerror or str(error)
         _reply(receipt=Receipt(failure, files.stem, files.part))
         if batch.last:
-            loops.pop(batch.track).close()
+            loops.pop(batch.track).finish()
     for files in loops.values():
-        files.close()
+        files.finish()
     retention.check()
 
 
