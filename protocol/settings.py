@@ -2,18 +2,20 @@
 
 import math
 from collections.abc import Mapping
-from dataclasses import dataclass, field
 from functools import partial
 from typing import Annotated, Any, Literal
 
 import numpy as np
-from numpy.typing import NDArray
 from pydantic import AfterValidator, BeforeValidator, Field, model_validator
 
 from protocol.alarms import ALARMS
-from protocol.arrays import Array, as_array, as_matrix, as_vector, as_weight
+from protocol.arrays import Array, as_array, as_vector, as_weight
 from protocol.errors import LimitError, SettingsError
-from protocol.folding import fold
+from protocol.levels import GRID_TOLERANCE, nearest_level
+from protocol.starting_model import MAX_STRIDE as MAX_STRIDE
+from protocol.starting_model import StartingModel, parse_model, per_pair
+from protocol.starting_model import most_delay as most_delay
+from protocol.starting_model import past_sample_limits as past_sample_limits
 from protocol.validation import Schema, unknown_name, validate
 
 METHODS = ("auto", "r-ofu", "sw-ofu")
@@ -23,8 +25,24 @@ MAX_WINDOW = 1_000_000
 MAX_CANDIDATES = 10_000
 MAX_DEPTH = 1_000
 MAX_TICKS = 2**53
-MAX_STRIDE = 512
+MAX_LOADS = 8
+# Rows of x_ref_ahead on one tick.
+MAX_AHEAD = 4096
+# Soft limits, loads and look-ahead are planned for up to so many states and inputs.
+MAX_PLANNED_STATES, MAX_PLANNED_INPUTS = 16, 8
+_MAX_LABEL = 64
 _SAME_PERIOD = 0.05
+
+#: The settings that may change while a loop runs.
+LIVE = (
+    *("Q", "R", "x_scale", "u_min", "u_max", "du_max", "u_safe", "x_min", "x_max"),
+    *("x_soft_min", "x_soft_max", "u_dwell", "hold_ticks", "alarm_time", "trip_on", "trip_ticks"),
+    *("trip_on_safe", "x_names", "x_units", "u_names", "u_units"),
+)
+# These are filled in like the rest, but `as_dict` has None for them while they say nothing.
+_LABELS = ("x_names", "x_units", "u_names", "u_units")
+_ZERO_FOR_NONE = ("x_free", "u_step", "u_dwell", "d_scale")
+_ONLY_AUTO = ("x_soft_min", "x_soft_max", "x_free", "d_scale")
 
 
 def optimal_epoch(ticks: float, variation: float) -> int:
@@ -87,69 +105,9 @@ Positive = Annotated[float, Field(gt=0, allow_inf_nan=False), BeforeValidator(_n
 NonNegative = Annotated[float, Field(ge=0, allow_inf_nan=False), BeforeValidator(_number)]
 
 
-@dataclass(frozen=True, eq=False)
-class StartingModel:
-    """A difference equation between blocks of `stride` ticks, with d = `delay` in whole blocks:
-
-        x̄ᵢ(t) = [A x̄(t−1) + Σₖ A_past[k] x̄(t−2−k)]ᵢ + cᵢ
-                + Σⱼ (B[i,j] ūⱼ(t−d[i,j]) + Σₖ B_past[k][i,j] ūⱼ(t−d[i,j]−1−k))
-
-    x̄ is the mean of a block's readings, and ū that of the inputs which led up to them, one tick
-    earlier. With stride 1 and no delay, that is
-
-        x′ = A x + B u + c + Σₖ A_past[k] x₋ₖ₋₁ + Σₖ B_past[k] u₋ₖ₋₁
-
-    A is (n, n), B and delay (n, m), c (n,), A_past (p, n, n) and B_past (q, n, m).
-    """
-
-    A: Array
-    B: Array
-    c: Array
-    A_past: Array
-    B_past: Array
-    stride: int = 1
-    delay: NDArray[np.int64] = field(default_factory=lambda: np.zeros((), np.int64))
-
-    def __post_init__(self) -> None:
-        delay = np.broadcast_to(self.delay, np.shape(self.B)).astype(np.int64)
-        vars(self).update(stride=int(self.stride), delay=delay)
-
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        # A pickle from release 0.1 has neither stride nor delay.
-        vars(self).update(vars(StartingModel(**state)))
-
-    @property
-    def in_blocks(self) -> bool:
-        """Whether it has a stride or a delay, which release 0.1 does not know."""
-        return self.stride > 1 or bool(self.delay.any())
-
-    def as_dict(self) -> dict[str, Any]:
-        """Plain lists and numbers, without the optional parts that are at their defaults."""
-        arrays = {k: v for k, v in vars(self).items() if k != "stride"}
-        parts = {k: v.tolist() for k, v in arrays.items() if k in ("A", "B") or v.any()}
-        return parts | ({"stride": self.stride} if self.stride != 1 else {})
-
-    def folded(self) -> tuple[Array, Array, Array]:
-        """A, B and c of x′ = A x + B u + c per tick: the same steady state, and about the speed."""
-        if not (self.in_blocks or self.A_past.any() or self.B_past.any()):
-            return self.A.copy(), self.B.copy(), self.c.copy()
-        A, B = np.array([self.A, *self.A_past]), np.array([self.B, *self.B_past])
-        return fold(A, B, self.c, self.delay, self.stride)
-
-
 def same_period(one: float | None, other: float | None) -> bool:
     """Whether a model made at one `dt` holds at the other. An unknown one is taken to agree."""
     return not (one and other) or math.isclose(one, other, rel_tol=_SAME_PERIOD)
-
-
-def most_delay(m: int) -> int:
-    """The longest delay, in blocks, that a model with `m` inputs may have."""
-    return min(max(96 // m, 3), 24)
-
-
-def past_sample_limits(n: int) -> tuple[int, int]:
-    """How many past states and past inputs a model of `n` states may look back on."""
-    return (3 if n <= 2 else 2 if n <= 4 else 1), 3
 
 
 class Settings(Schema):
@@ -183,6 +141,21 @@ class Settings(Schema):
     trip_ticks: Annotated[Size, _at_most(MAX_TICKS)] = 1
     trip_on_safe: bool = False
 
+    # For people.
+    x_names: Any = None
+    x_units: Any = None
+    u_names: Any = None
+    u_units: Any = None
+
+    # Planning, measured loads, angles and stepped actuators.
+    x_soft_min: Any = None
+    x_soft_max: Any = None
+    x_free: Any = None
+    d_scale: Any = None
+    x_period: Any = None
+    u_step: Any = None
+    u_dwell: Any = None
+
     # The paper's methods.
     epoch: Annotated[Length, _at_most(MAX_TICKS)] = 20
     window: Annotated[Length, _at_most(MAX_WINDOW)] = 20
@@ -213,13 +186,21 @@ class Settings(Schema):
 
     def as_dict(self) -> dict[str, Any]:
         """The settings in force as plain values that JSON can hold and `parse` takes back."""
-        return {name: _plain(value) for name, value in self}
+        unsaid = [name for name in _ZERO_FOR_NONE if not getattr(self, name).any()]
+        unsaid += [name for name in _LABELS if getattr(self, name) == self._usual_labels(name)]
+        return {name: _plain(value) for name, value in self} | dict.fromkeys(unsaid)
 
     def __setstate__(self, state: dict[Any, Any]) -> None:
         # A pickle from an earlier release lacks the settings added since.
         fields, stored = type(self).model_fields, state["__dict__"]
         values = {name: stored.get(name, setting.default) for name, setting in fields.items()}
         super().__setstate__(state | {"__dict__": values})
+        if stored.keys() != fields.keys():
+            vars(self).update(vars(self.parse({k: _plain(v) for k, v in stored.items()})))
+
+    @property
+    def has_soft_limits(self) -> bool:
+        return bool(np.isfinite([self.x_soft_min, self.x_soft_max]).any())
 
     @property
     def u_scale(self) -> Array:
@@ -229,22 +210,27 @@ class Settings(Schema):
 
     @model_validator(mode="after")
     def _fill_in(self) -> "Settings":
-        filled = self._limits()
-        filled |= self._weights(filled["u_max"] / 2 - filled["u_min"] / 2)
+        filled = self._limits() | self._signals()
+        filled |= self._weights(filled["u_max"] / 2 - filled["u_min"] / 2, filled["x_free"])
+        filled |= self._steps(filled)
+        _check_angles(filled)
         if self.direction is not None:
             filled["direction"] = _direction(self.direction, self.n, self.m)
         for array in filled.values():
             array.flags.writeable = False
-        vars(self).update(filled)
+        vars(self).update(filled | {name: self._labels(name) for name in _LABELS})
+        self._check_planning()
         if self.model is not None:
-            vars(self)["model"] = _starting_model(self.model, self.n, self.m, self.dt)
+            sizes = self.n, self.m, len(self.d_scale)
+            vars(self)["model"] = parse_model(self.model, *sizes, self.dt)
         if self.budget is None and self.dt is not None:
             vars(self)["budget"] = self.dt / 2
         return self
 
     def _limits(self) -> dict[str, Array]:
         limits = {}
-        for low, high, size in (("u_min", "u_max", self.m), ("x_min", "x_max", self.n)):
+        for name, size in (("u", self.m), ("x", self.n), ("x_soft", self.n)):
+            low, high = f"{name}_min", f"{name}_max"
             limits[low] = _bound(low, getattr(self, low), size, -np.inf)
             limits[high] = _bound(high, getattr(self, high), size, np.inf)
             if not (limits[low] < limits[high]).all():
@@ -258,7 +244,84 @@ class Settings(Schema):
             raise ValueError("u_safe must lie between u_min and u_max")
         return limits
 
-    def _weights(self, half_range: Array) -> dict[str, Array]:
+    def _signals(self) -> dict[str, Any]:
+        free = np.ravel(np.array(False if self.x_free is None else self.x_free, object)).tolist()
+        if len(free) not in (1, self.n) or any(entry not in (True, False) for entry in free):
+            raise ValueError(f"x_free must hold true or false for each of {self.n} state(s)")
+        if all(free):
+            raise ValueError("x_free must leave some state with a set-point")
+        d_scale = as_array("d_scale", [] if self.d_scale is None else self.d_scale).ravel()
+        if len(d_scale) > MAX_LOADS:
+            raise LimitError(f"d_scale: {len(d_scale)} loads are beyond the limit of {MAX_LOADS}")
+        _inverse_square("d_scale", d_scale)
+        period = _bound("x_period", self.x_period, self.n, np.inf)
+        if not (period > 0).all():
+            raise ValueError("x_period must be positive, or nil for a state that does not wrap")
+        return {"x_free": np.full(self.n, free, bool), "d_scale": d_scale, "x_period": period}
+
+    def _steps(self, limits: dict[str, Array]) -> dict[str, Array]:
+        step = _bound("u_step", self.u_step, self.m, 0.0)
+        dwell = _bound("u_dwell", self.u_dwell, self.m, 0.0)
+        if not ((step >= 0) & (dwell >= 0) & np.isfinite(step + dwell)).all():
+            raise ValueError("u_step and u_dwell must be finite, and not negative")
+        u_safe = limits["u_safe"].copy()
+        for j in np.flatnonzero(step):
+            low, high = limits["u_min"][j], limits["u_max"][j]
+            if not (np.isfinite(low) and step[j] <= (high - low) * (1 + GRID_TOLERANCE)):
+                raise ValueError("u_step counts from u_min, and must fit between it and u_max")
+            if step[j] > limits["du_max"][j]:
+                raise ValueError("du_max is below u_step, so the input could never move")
+            level = nearest_level(u_safe[j], low, step[j], (low, high))
+            if abs(level - u_safe[j]) > GRID_TOLERANCE * step[j]:
+                if self.u_safe is not None:
+                    raise ValueError("u_safe must be u_min plus a whole number of u_step")
+                u_safe[j] = level
+        return {"u_step": step, "u_dwell": dwell, "u_safe": u_safe}
+
+    def _usual_labels(self, name: str) -> tuple[str, ...]:
+        count = self.n if name[0] == "x" else self.m
+        return tuple(f"{name[0]}{i + 1}" * name.endswith("names") for i in range(count))
+
+    def _labels(self, name: str) -> tuple[str, ...]:
+        given, usual = getattr(self, name), self._usual_labels(name)
+        if isinstance(given, str):
+            given = [given] * (len(usual) if name.endswith("units") else 1)
+        given = usual if given is None else given
+        if not isinstance(given, list | tuple) or len(given) != len(usual):
+            raise ValueError(f"{name} must be a list of {len(usual)} text(s)")
+        if not all(isinstance(text, str | None) for text in given):
+            raise ValueError(f"{name} must hold text")
+        if any(len(text or "") > _MAX_LABEL for text in given):
+            raise LimitError(f"{name}: a text is beyond the limit of {_MAX_LABEL} characters")
+        texts = [text or default for text, default in zip(given, usual, strict=True)]
+        # A lone surrogate could be neither sent nor stored.
+        return tuple(text.encode(errors="replace").decode() for text in texts)
+
+    def _check_planning(self) -> None:
+        if self.method != "auto":
+            stated = self.as_dict()
+            if names := [name for name in _ONLY_AUTO if stated[name] is not None]:
+                raise ValueError(f"{self.method} cannot use {', '.join(names)}; use method auto")
+        if not ((self.x_soft_min < self.x_max) & (self.x_soft_max > self.x_min)).all():
+            raise ValueError("x_soft_min and x_soft_max must leave room inside x_min and x_max")
+        if self.has_soft_limits or self.d_scale.size:
+            self.require_planning("soft limits and loads")
+
+    @property
+    def can_plan(self) -> bool:
+        small = self.n <= MAX_PLANNED_STATES and self.m <= MAX_PLANNED_INPUTS
+        return small and self.method == "auto"
+
+    def require_planning(self, what: str) -> None:
+        """Internal: raises SettingsError or LimitError unless this loop can plan ahead."""
+        if self.method != "auto":
+            raise SettingsError(f"{self.method} cannot use {what}; use method auto")
+        if not self.can_plan:
+            raise LimitError(
+                f"{what}: the limit is {MAX_PLANNED_STATES} states and {MAX_PLANNED_INPUTS} inputs"
+            )
+
+    def _weights(self, half_range: Array, free: Array) -> dict[str, Array]:
         Q = None if self.Q is None else as_weight("Q", self.Q, self.n, definite=False)
         if self.x_scale is not None:
             x_scale = as_vector("x_scale", self.x_scale, self.n)
@@ -274,7 +337,18 @@ class Settings(Schema):
             R = _inverse_square("the range from u_min to u_max", u_scale)
         else:
             R = as_weight("R", self.R, self.m, definite=True)
-        return {"Q": Q, "R": R, "x_scale": x_scale}
+        return {"Q": Q * np.outer(1 - free, 1 - free), "R": R, "x_scale": x_scale}
+
+
+def _check_angles(filled: dict[str, Array]) -> None:
+    for i in np.flatnonzero(np.isfinite(filled["x_period"])):
+        for name in ("x", "x_soft"):
+            low, high = filled[f"{name}_min"][i], filled[f"{name}_max"][i]
+            if np.isfinite([low, high]).any() and not high - low < filled["x_period"][i]:
+                raise ValueError(
+                    f"a state that wraps needs both {name}_min and {name}_max, "
+                    "less than x_period apart, or neither"
+                )
 
 
 def _inverse_square(name: str, scale: Array) -> Array:
@@ -290,70 +364,14 @@ def _bound(name: str, value: Any, size: int, absent: float) -> Array:
     return as_vector(name, absent if value is None else value, size, infinite_ok=True)
 
 
-def _per_pair(name: str, value: Any, n: int, m: int) -> Array:
-    """Shape (n, m), a row per state. One number stands for every entry."""
-    array = as_array(name, value)
-    return np.full((n, m), array.item()) if array.size == 1 else as_matrix(name, array, n, m)
-
-
 def _direction(value: Any, n: int, m: int) -> Array:
-    direction = _per_pair("direction", value, n, m)
+    direction = per_pair("direction", value, n, m)
     if not np.isin(direction, (1, -1, 0)).all():
         raise ValueError(
             "direction must hold 1 where a state rises with an input, -1 where it falls, "
             "and 0 where that is unknown"
         )
     return direction
-
-
-def _stride(value: Any) -> int:
-    stride = as_array("model.stride", value)
-    if stride.size != 1 or stride.item() not in [2**k for k in range(MAX_STRIDE.bit_length())]:
-        raise ValueError(f"model.stride must be a power of two from 1 to {MAX_STRIDE}")
-    return int(stride.item())
-
-
-def _delay(value: Any, n: int, m: int) -> NDArray[np.int64]:
-    delay = _per_pair("model.delay", value, n, m)
-    if not np.isin(delay, range(most_delay(m) + 1)).all():
-        raise ValueError(
-            f"model.delay must hold whole numbers of blocks from 0 to {most_delay(m)}; "
-            "a longer dead time needs a longer model.stride"
-        )
-    return delay.astype(np.int64)
-
-
-def _starting_model(model: Any, n: int, m: int, dt: float | None) -> StartingModel:
-    if isinstance(model, StartingModel):
-        model = model.as_dict()
-    elif not isinstance(model, Mapping):
-        # Imported here because few users need it.
-        from protocol.state_space import discrete_matrices
-
-        model = dict(zip("AB", discrete_matrices("model", model, dt), strict=True))
-    for key in model:
-        if key not in StartingModel.__annotations__:
-            raise ValueError(unknown_name("part of model", key, StartingModel.__annotations__))
-    if "A" not in model or "B" not in model:
-        raise ValueError("model needs both A and B")
-
-    def past(key: str, columns: int, limit: int) -> Array:
-        matrices = model.get(key, [])
-        if not isinstance(matrices, list | tuple | np.ndarray) or len(matrices) > limit:
-            raise ValueError(f"model.{key} must be a list of at most {limit} matrices")
-        stack = [as_matrix(f"model.{key}", matrix, n, columns) for matrix in matrices]
-        return np.array(stack).reshape(len(stack), n, columns)
-
-    past_states, past_inputs = past_sample_limits(n)
-    return StartingModel(
-        A=as_matrix("model.A", model["A"], n, n),
-        B=as_matrix("model.B", model["B"], n, m),
-        c=as_vector("model.c", model.get("c", 0), n),
-        A_past=past("A_past", n, past_states),
-        B_past=past("B_past", m, past_inputs),
-        stride=_stride(model.get("stride", 1)),
-        delay=_delay(model.get("delay", 0), n, m),
-    )
 
 
 def _plain(value: Any) -> Any:

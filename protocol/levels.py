@@ -1,0 +1,17 @@
+"""Internal: the values that a stepped actuator can take."""
+
+import math
+
+# In steps. Within this, a value is on its level.
+GRID_TOLERANCE = 1e-9
+
+
+def nearest_level(u: float, origin: float, step: float, within: tuple[float, float]) -> float:
+    """The nearest origin + k · step between two bounds. If there is none, the one just below."""
+    low, high = within
+    k: float = round((min(max(u, low), high) - origin) / step)
+    if origin + k * step < low - GRID_TOLERANCE * step:
+        k += 1
+    if origin + k * step > high + GRID_TOLERANCE * step:
+        k = math.floor((high - origin) / step + GRID_TOLERANCE)
+    return min(origin + k * step, high)
