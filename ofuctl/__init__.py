@@ -7,12 +7,16 @@ use, so a rig that needs only `Link` waits for neither SciPy nor Numba.
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
+from ofuctl.installation import is_rig_side, load_own_protocol, needs_full_install
+
 if TYPE_CHECKING:
     from controller_service.controller import Controller, Model, warm_up
     from protocol.clock import TickClock
     from protocol.errors import InputError, RunError
     from protocol.link import Link
     from protocol.settings import Settings
+
+__version__ = "0.2.0"
 
 __all__ = [
     "Controller",
@@ -40,4 +44,12 @@ _HOMES = {
 def __getattr__(name: str) -> Any:
     if name not in _HOMES:
         raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
-    return getattr(import_module(_HOMES[name]), name)
+    load_own_protocol(hide_others=False)
+    if is_rig_side() and not _HOMES[name].startswith("protocol"):
+        raise ImportError(needs_full_install(name))
+    value = globals()[name] = getattr(import_module(_HOMES[name]), name)
+    return value
+
+
+def __dir__() -> list[str]:
+    return [*__all__, "__version__"]

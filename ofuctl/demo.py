@@ -3,7 +3,6 @@
 import json
 import os
 import subprocess
-import sys
 import threading
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager, suppress
@@ -15,6 +14,7 @@ from ofuctl.recordings.reader import Recording
 from ofuctl.report.page import write_report
 from ofuctl.service_process import ServiceProcess
 from protocol.errors import InputError, RunError
+from protocol.platform import ask_to_stop, start_child, stop_child
 
 SCENARIO = "switching"
 _STOP_SECONDS = 10.0
@@ -54,12 +54,12 @@ def run_demo(
 
 def _run_plant(endpoint: str, rate: float, ticks: int, seed: int) -> dict[str, Any]:
     options = ("--connect", endpoint, "--rate", rate, "--ticks", ticks, "--seed", seed)
-    # In a session of its own it hears of Ctrl-C once, from us, and can still print its results.
-    with _child("plant", SCENARIO, *options, start_new_session=True) as plant:
+    # Set apart, it hears of Ctrl-C once, from us, and can still print its results.
+    with _child("plant", SCENARIO, *options, apart=True) as plant:
         try:
             return _result(plant, "plant")
         except KeyboardInterrupt:
-            plant.terminate()
+            ask_to_stop(plant)
             with suppress(RunError):
                 if (result := _result(plant, "plant"))["ticks"]:
                     return result
@@ -68,16 +68,12 @@ def _run_plant(endpoint: str, rate: float, ticks: int, seed: int) -> dict[str, A
 
 @contextmanager
 def _child(*arguments: object, **options: Any) -> Iterator[subprocess.Popen[bytes]]:
-    command = [sys.executable, "-P", "-m", "ofuctl", *map(str, arguments), "--json"]
     pipes: dict[str, Any] = {"stdin": subprocess.DEVNULL, "stdout": subprocess.PIPE}
-    with subprocess.Popen(command, **pipes, **options) as child:
+    with start_child("ofuctl", *arguments, "--json", **pipes, **options) as child:
         try:
             yield child
         finally:
-            child.terminate()
-            with suppress(subprocess.TimeoutExpired):
-                child.wait(_STOP_SECONDS)
-            child.kill()
+            stop_child(child, _STOP_SECONDS)
 
 
 def _result(child: subprocess.Popen[bytes], name: str) -> dict[str, Any]:
@@ -93,7 +89,7 @@ def _relayed_log(announce: Announce) -> Iterator[int]:
     reading, writing = os.pipe()
 
     def relay() -> None:
-        with open(reading, errors="replace") as lines:
+        with open(reading, encoding="utf-8", errors="replace") as lines:
             for line in lines:
                 if not line.startswith("{"):
                     announce(line.rstrip())

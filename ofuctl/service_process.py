@@ -2,13 +2,13 @@
 
 import json
 import subprocess
-import sys
 from collections.abc import Mapping
 from typing import IO, Any, Self
 
 from protocol.client import request
 from protocol.errors import RunError
 from protocol.messages import Message
+from protocol.platform import start_child, stop_child
 
 _STOP_S = 15.0
 
@@ -23,9 +23,9 @@ class ServiceProcess:
         stderr: IO[Any] | int | None = None,
         env: Mapping[str, str] | None = None,
     ) -> None:
-        command = [sys.executable, "-P", "-m", "ofuctl", "serve", "--json"]
-        self.process = subprocess.Popen(
-            [*command, "--bind", bind, *map(str, arguments)],
+        self.process = start_child(
+            "ofuctl",
+            *("serve", "--json", "--bind", bind, *arguments),
             stdin=subprocess.DEVNULL,
             stdout=subprocess.PIPE,
             stderr=stderr,
@@ -51,11 +51,7 @@ class ServiceProcess:
 
     def stop(self) -> int:
         """End the service in good order, and return its exit status."""
-        self.process.terminate()
-        try:
-            return self.process.wait(_STOP_S)
-        except subprocess.TimeoutExpired:
-            return self.kill()
+        return stop_child(self.process, _STOP_S)
 
     def kill(self) -> int:
         self.process.kill()

@@ -4,6 +4,8 @@ from plant_sim.offline import Run, simulate
 from plant_sim.oracle import all_knowing
 from plant_sim.scenario import Scenario, load_scenario
 from plant_sim.simulation import Simulation
+from protocol import moved
+from protocol.runner.pacing import run_plant
 from protocol.runner.plant import Plant, PlantFault
 
 __all__ = [
@@ -14,5 +16,8 @@ __all__ = [
     "Simulation",
     "all_knowing",
     "load_scenario",
+    "run_plant",
     "simulate",
 ]
+
+moved.install()

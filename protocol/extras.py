@@ -1,6 +1,7 @@
 """Internal: importing what only some users install."""
 
 from importlib import import_module
+from importlib.util import find_spec
 from types import ModuleType
 
 from protocol.errors import InputError
@@ -11,7 +12,8 @@ def import_extra(module: str, extra: str) -> ModuleType:
     try:
         return import_module(module)
     except ImportError as error:
+        project = "." if find_spec("controller_service") else "./deploy/rig"
         raise InputError(
             f"this needs the '{extra}' extra ({error}); "
-            f"in the ofuctl checkout, run: pip install '.[{extra}]'"
+            f"in the ofuctl checkout, run: pip install '{project}[{extra}]'"
         ) from error

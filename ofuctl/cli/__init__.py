@@ -1,1 +1,5 @@
 """Internal: the `ofuctl` command."""
+
+from ofuctl.installation import load_own_protocol
+
+load_own_protocol()

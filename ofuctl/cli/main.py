@@ -5,10 +5,13 @@ import os
 import pkgutil
 import sys
 from importlib import import_module
+from typing import Annotated, NoReturn
 
 import typer
 
+from ofuctl import __version__
 from ofuctl.cli import commands
+from ofuctl.installation import is_rig_side, needs_full_install
 from ofuctl.output import printable
 from protocol.errors import InputError, RunError
 
@@ -24,12 +27,25 @@ def build_app() -> typer.Typer:
     )
 
     @app.callback()
-    def _root() -> None:
+    def _root(
+        version: Annotated[
+            bool,
+            typer.Option(
+                "--version", help="Show the version and exit.", is_eager=True, callback=_version
+            ),
+        ] = False,
+    ) -> None:
         """An adaptive controller that a lab can plug a rig into."""
 
     for module in pkgutil.iter_modules(commands.__path__):
         app.command(module.name)(import_module(f"{commands.__name__}.{module.name}").command)
     return app
+
+
+def _version(asked: bool) -> None:
+    if asked:
+        print(f"ofuctl {__version__}{' (rig side)' if is_rig_side() else ''}")
+        raise typer.Exit
 
 
 def main() -> None:
@@ -42,5 +58,13 @@ def main() -> None:
     try:
         build_app()(prog_name="ofuctl")
     except (InputError, RunError, OSError) as error:
-        print("ofuctl:", "\n".join(map(printable, str(error).splitlines())), file=sys.stderr)
-        sys.exit(2 if isinstance(error, InputError) else 1)
+        _fail(str(error), 2 if isinstance(error, InputError) else 1)
+    except ModuleNotFoundError as error:
+        if not is_rig_side():
+            raise
+        _fail(needs_full_install(f"this command (for {error.name})"), 2)
+
+
+def _fail(message: str, status: int) -> NoReturn:
+    print("ofuctl:", "\n".join(map(printable, message.splitlines())), file=sys.stderr)
+    sys.exit(status)

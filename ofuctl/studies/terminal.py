@@ -12,6 +12,7 @@ from rich.progress import BarColumn, MofNCompleteColumn, Progress, TimeRemaining
 
 from ofuctl.output import print_json, print_table, printable
 from ofuctl.studies.tables import Table, as_json, write_tables
+from protocol.platform import on_stop
 
 _LINE_EVERY_S = 5.0
 
@@ -40,12 +41,13 @@ def progress(label: str, total: int, done: int) -> Iterator[Callable[[], None]]:
 
 @contextmanager
 def stoppable() -> Iterator[None]:
-    """Let SIGTERM unwind as Ctrl-C does, so that no child process is left behind."""
-    before = signal.signal(signal.SIGTERM, signal.default_int_handler)
+    """Let every request to stop unwind as Ctrl-C does, so that no child process is left behind."""
+    before = on_stop(signal.default_int_handler)
     try:
         yield
     finally:
-        signal.signal(signal.SIGTERM, before)
+        for number, handler in before.items():
+            signal.signal(number, handler)
 
 
 def publish(tables: list[Table], folder: Path, json: bool) -> None:

@@ -8,11 +8,10 @@ from protocol.arrays import Array
 from protocol.clock import TickClock
 from protocol.errors import RunError
 from protocol.link import Link
-from protocol.platform import monotonic
-from protocol.runner.job_control import JobControl
+from protocol.platform import monotonic, suspend
 from protocol.runner.plant import Plant
+from protocol.runner.result import RunResult
 from protocol.runner.stop_signals import Interrupted, StopSignals
-from protocol.runner.supervised import SupervisedResult
 
 # The rest of the period is left for writing u.
 _DEADLINE_SHARE = 0.9
@@ -33,7 +32,7 @@ def run_plant(
     *,
     in_force: Callable[[], Array | None] | None = None,
     real: bool = False,
-) -> SupervisedResult:
+) -> RunResult:
     """Drive `plant` through `link` for `ticks`, or until a signal ends the run.
 
     Ticks are `dt` seconds apart, whether or not replies come; without `dt` each waits for its
@@ -43,8 +42,8 @@ def run_plant(
     does not stop when this process does, so Ctrl-Z sends it to `u_safe` first.
     Every way out leaves the plant at `u_safe`. Neither plant nor link is closed.
     """
-    with StopSignals() as signals, JobControl(defer_suspension=real) as job:
-        loop = _Loop(plant, link, signals, job, on_tick, on_fault, in_force)
+    with StopSignals(defer_suspension=real) as signals:
+        loop = _Loop(plant, link, signals, on_tick, on_fault, in_force)
         try:
             try:
                 if wait:
@@ -67,13 +66,12 @@ class _Loop:
         plant: Plant,
         link: Link,
         signals: StopSignals,
-        job: JobControl,
         on_tick: Callable[[Array | None, Array], object] | None,
         on_fault: Callable[[str], object] | None,
         in_force: Callable[[], Array | None] | None,
     ) -> None:
-        self.result = SupervisedResult()
-        self._plant, self._link, self._signals, self._job = plant, link, signals, job
+        self.result = RunResult()
+        self._plant, self._link, self._signals = plant, link, signals
         self._on_tick, self._on_fault, self._in_force = on_tick, on_fault, in_force
         self._episode = plant.episode
         self._truth: tuple[Array, Array] | None = None
@@ -128,7 +126,7 @@ class _Loop:
             self._suspend_if_asked()
 
     def _suspend_if_asked(self) -> None:
-        if not self._job.suspending:
+        if not self._signals.suspending:
             return
         try:
             self._plant.stop(self._link.u_safe)
@@ -136,7 +134,8 @@ class _Loop:
             raise RunError(f"Ctrl-Z ends the run, as the rig is not safe: {error}") from None
         self._driving = self._link.u_safe
         if not self._signals.received:
-            self._job.suspend()
+            suspend()
+        self._signals.suspending = False
 
     def _tick(self, deadline: float | None) -> None:
         plant, link = self._plant, self._link

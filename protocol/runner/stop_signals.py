@@ -5,7 +5,12 @@ import threading
 from collections.abc import Callable
 from typing import Any, Self, TypeVar
 
+from protocol.platform import on_stop, signals_named
+
 T = TypeVar("T")
+
+# Each ends a process by default, and comes from outside it. SIGQUIT is Ctrl-\ at a terminal.
+_ENDING = ("SIGQUIT", "SIGUSR1", "SIGUSR2", "SIGALRM", "SIGXCPU", "SIGPWR")
 
 
 class Interrupted(BaseException):
@@ -13,24 +18,27 @@ class Interrupted(BaseException):
 
 
 class StopSignals:
-    """While entered, SIGINT, SIGTERM and SIGHUP set `received`, and end a `wait`.
+    """While entered, any signal that would end the process sets `received`, and ends a `wait`.
 
-    A second signal also breaks into a plant that hangs, until `shield` is called.
+    A second signal also breaks into a plant that hangs, until `shield` is called. With
+    `defer_suspension`, Ctrl-Z only sets `suspending`, so that the plant can first be made safe.
     """
 
-    def __init__(self) -> None:
-        self.received = False
-        self._waiting = False
-        self._shielded = False
-        self._previous: dict[int, Any] = {}
+    def __init__(self, defer_suspension: bool = False) -> None:
+        self.received = self.suspending = False
+        self._waiting = self._shielded = False
+        self._others: dict[str, Any] = dict.fromkeys(_ENDING, self._handle)
+        if defer_suspension:
+            # SIGTTOU would stop a background job at its first status line.
+            self._others |= {"SIGTSTP": self._defer, "SIGTTOU": signal.SIG_IGN}
 
     def __enter__(self) -> Self:
+        self._previous = on_stop(self._handle)
         if threading.current_thread() is threading.main_thread():
-            numbers = [signal.SIGINT, signal.SIGTERM]
-            # Under nohup the hang-up is meant to be ignored.
-            if hasattr(signal, "SIGHUP") and signal.getsignal(signal.SIGHUP) != signal.SIG_IGN:
-                numbers.append(signal.SIGHUP)
-            self._previous = {number: signal.signal(number, self._handle) for number in numbers}
+            for number in signals_named(*self._others):
+                # These may have a meaning of their own in the user's program.
+                if signal.getsignal(number) in (signal.SIG_DFL, signal.SIG_IGN):
+                    self._previous[number] = signal.signal(number, self._others[number.name])
         return self
 
     def __exit__(self, *exception: object) -> None:
@@ -57,3 +65,6 @@ class StopSignals:
             # Raised at most once, so that it cannot strike the code that makes the plant safe.
             self._shielded = True
             raise Interrupted
+
+    def _defer(self, number: int, frame: object) -> None:
+        self.suspending = True

@@ -10,6 +10,7 @@ import typer
 
 from ofuctl.output import JsonFlag, print_json, print_table, printable
 from protocol.errors import InputError, RunError
+from protocol.platform import on_stop
 
 _SECONDS, _WATCHED_SECONDS = 10, 60
 
@@ -36,8 +37,7 @@ def command(
     def announce(text: str) -> None:
         print(printable(text), file=sys.stderr if as_json else sys.stdout, flush=True)
 
-    for number in (signal.SIGINT, signal.SIGTERM, signal.SIGHUP):
-        signal.signal(number, signal.default_int_handler)
+    on_stop(signal.default_int_handler)
     try:
         from ofuctl.demo import run_demo
 
@@ -53,21 +53,17 @@ def command(
 
 
 def _rows(result: dict[str, Any]) -> list[tuple[str, str]]:
+    from protocol.runner.result import timing_rows
+
     def figure(name: str) -> str:
         return "unknown" if result[name] is None else f"{result[name]:.4g}"
 
-    times = [
-        f"{name.replace('p999', 'p99.9')} {time:.0f}"
-        for name, time in result["round_trip_us"].items()
-        if time is not None
-    ]
-    ending = ", interrupted" if result["interrupted"] else ""
+    ticks, *timing = timing_rows(result)
     return [
-        ("ticks", f"{result['ticks']} in {result['seconds']:.2f} s{ending}"),
+        ticks,
         ("episodes", result["episodes"]),
         ("cost", figure("cost")),
         ("all-knowing LQR's cost", figure("all_knowing_cost")),
         ("cost ratio", figure("cost_ratio")),
-        ("round trip, µs", ", ".join(times) or "no reply in time"),
-        ("missed deadlines", f"{result['missed']} ({result['miss_rate']:.2%})"),
+        *timing,
     ]

@@ -3,7 +3,7 @@
 import pytest
 
 from protocol.alarms import CAUSES
-from protocol.runner.supervised import SupervisedResult
+from protocol.runner.result import RunResult
 from protocol.trips import Trip
 from tests.ofuctl.bridge.devices import LIMITS
 from tests.support.processes import ofuctl
@@ -30,7 +30,7 @@ def test_the_bridge_explains_a_dead_heater_and_goes_on_naming_it(bridge, board, 
 
 
 def test_the_summary_explains_each_alarm_once():
-    result = SupervisedResult(alarms=["unreachable", "no_response"], trip=Trip("no_response"))
+    result = RunResult(alarms=["unreachable", "no_response"], trip=Trip("no_response"))
     told = [(label, text.split(":")[0]) for label, text in result.rows()[-3:-1]]
     assert told == [("alarm", "unreachable"), ("trip", "no_response")]
 
