@@ -5,7 +5,6 @@ carry on after a failed write. A recorder that runs for days beside a control lo
 """
 
 import contextlib
-import fcntl
 import os
 import struct
 import tempfile
@@ -23,6 +22,8 @@ from mcap.data_stream import RecordBuilder
 from mcap.opcode import Opcode
 from mcap.writer import LIBRARY_IDENTIFIER, MCAP0_MAGIC
 from numpy.typing import NDArray
+
+from protocol.platform import hold_file
 
 MESSAGE_HEAD = np.dtype(
     [
@@ -54,16 +55,6 @@ def _encoded(*items: records.McapRecord) -> bytes:
     return builder.end()
 
 
-def is_being_written(path: Path) -> bool:
-    """Whether any process has the file open as a McapFile."""
-    with open(path, "rb") as file:
-        try:
-            fcntl.flock(file, fcntl.LOCK_SH | fcntl.LOCK_NB)
-        except BlockingIOError:
-            return True
-    return False
-
-
 def first_metadata(path: Path) -> str | None:
     """The name of the metadata that follows the header, if the file begins as a McapFile does."""
     with open(path, "rb") as file:
@@ -88,9 +79,8 @@ class McapFile:
         metadata: records.Metadata,
     ) -> None:
         self._schemas, self._channels, self._metadata = schemas, channels, metadata
-        self._descriptor = os.open(path, os.O_WRONLY | os.O_CREAT | os.O_EXCL, 0o666)
-        with contextlib.suppress(OSError):  # some network disks have no locks
-            fcntl.flock(self._descriptor, fcntl.LOCK_EX)
+        self._file = path.open("xb", buffering=0)
+        hold_file(self._file.fileno())
         self._size = self._chunks = 0
         self._counts: Counter[int] = Counter()
         self._start = self._end = 0
@@ -99,7 +89,7 @@ class McapFile:
         try:
             self._append(head + _encoded(metadata, *schemas, *channels))
         except OSError:
-            os.close(self._descriptor)
+            self._file.close()
             path.unlink()
             raise
         self._index = tempfile.SpooledTemporaryFile(  # noqa: SIM115
@@ -109,7 +99,7 @@ class McapFile:
 
     def rewrite_metadata(self, metadata: records.Metadata) -> None:
         """Replace the metadata by one of the same length, which even a full disk allows."""
-        os.pwrite(self._descriptor, _encoded(metadata), self._metadata_offset)
+        self._write_at(self._metadata_offset, _encoded(metadata))
 
     def add_chunk(self, groups: Sequence[Messages]) -> None:
         data = bytearray()
@@ -155,10 +145,11 @@ class McapFile:
             self._append(_encoded(records.DataEnd(0)))
             footer = self._write_summary() if self._index_whole else records.Footer(0, 0, 0)
             self._append(_encoded(footer) + MCAP0_MAGIC)
-            os.fsync(self._descriptor)
+            os.fsync(self._file)
         with contextlib.suppress(OSError):
             self._index.close()
-        os.close(self._descriptor)
+        with contextlib.suppress(OSError):
+            self._file.close()
 
     def _write_summary(self) -> records.Footer:
         statistics = records.Statistics(
@@ -194,14 +185,17 @@ class McapFile:
         return records.Footer(summary_start, offsets_start, summary_crc=0)
 
     def _append(self, data: bytes) -> None:
-        written = 0
         try:
-            while written < len(data):
-                written += os.pwrite(self._descriptor, data[written:], self._size + written)
+            self._write_at(self._size, data)
         except OSError:
-            os.ftruncate(self._descriptor, self._size)
+            self._file.truncate(self._size)
             raise
-        self._size += written
+        self._size += len(data)
+
+    def _write_at(self, offset: int, data: bytes) -> None:
+        self._file.seek(offset)
+        while data:
+            data = data[self._file.write(data) :]
 
 
 def _framed(group: Messages) -> NDArray[np.uint8]:

@@ -53,7 +53,7 @@ def _code_digest() -> str:
 
 def _processor() -> str:
     try:
-        with open("/proc/cpuinfo") as lines:
+        with open("/proc/cpuinfo", encoding="utf-8") as lines:
             return next(s.partition(":")[2].strip() for s in lines if s.startswith("model name"))
     except (OSError, StopIteration):
-        return platform.machine()
+        return platform.processor() or platform.machine()

@@ -10,7 +10,8 @@ from pathlib import Path
 
 from controller_service.recording import file_format
 from controller_service.recording.batch import Folder
-from controller_service.recording.mcap_file import first_metadata, is_being_written
+from controller_service.recording.mcap_file import first_metadata
+from protocol.platform import is_held
 
 CHECK_SECONDS = 2.0
 # This share of the cap is kept free for what is written between two checks.
@@ -55,7 +56,7 @@ class Retention:
             if total + min(coming, self._slack) <= cap - self._slack:
                 break
             try:
-                if not is_being_written(self._path / name):
+                if not is_held(self._path / name):
                     (self._path / name).unlink()
                     total -= size
             except FileNotFoundError:
@@ -70,7 +71,8 @@ class Retention:
         for entry in list(os.scandir(self._path)):
             with contextlib.suppress(OSError):
                 if _OUR_NAME.fullmatch(entry.name) and entry.is_file(follow_symlinks=False):
-                    stat = entry.stat()
+                    # On Windows the listing has a growing file's old size, and no inode.
+                    stat = os.stat(entry.path)
                     identity = entry.name, stat.st_ino, stat.st_ctime_ns
                     if identity in self._ours or _has_our_metadata(Path(entry.path)):
                         ours.add(identity)

@@ -50,7 +50,8 @@ class Track:
             "settings": settings.as_dict(),
         }
         # The wall clock is read once, so that setting it cannot disorder a file.
-        self._epoch_ns = time.time_ns() - time.monotonic_ns()
+        # perf_counter is monotonic too, and fine enough everywhere to tell any two ticks apart.
+        self._epoch_ns = time.time_ns() - time.perf_counter_ns()
         self._row_bytes = STAMP.size + controller.frame.nbytes
         self._large = controller.memory_bytes(settings) > _QUICK_SNAPSHOT_BYTES
         self._max_file_bytes = self._batch_bytes = self._row_room = _BATCH_BYTES
@@ -87,7 +88,7 @@ class Track:
         if self._alarms_due:
             self.alarms(tick, *self._alarms)
         stamp = STAMP.pack(
-            time.monotonic_ns() + self._epoch_ns,
+            time.perf_counter_ns() + self._epoch_ns,
             tick,
             episode,
             compute_us,
@@ -117,7 +118,7 @@ class Track:
         """Note the alarms and the trip that stand from `tick` on, just before it is recorded."""
         self._alarms, self._alarms_due = (tuple(names), trip), False
         with self._lock:
-            self._alarm_notes.append((time.monotonic_ns() + self._epoch_ns, tick, *self._alarms))
+            self._alarm_notes.append((time.perf_counter_ns() + self._epoch_ns, tick, *self._alarms))
 
     def action(self, action: dict[str, Any]) -> None:
         """Note an operator's action, just applied, between a recorded tick and the next step.
@@ -142,7 +143,7 @@ class Track:
                 return
             self._hand_over_ticks()
             self._file_bytes += len(text) + _BATCH_OVERHEAD
-            self._actions.append((time.monotonic_ns() + self._epoch_ns, json.loads(text)))
+            self._actions.append((time.perf_counter_ns() + self._epoch_ns, json.loads(text)))
             if "settings" in effect:
                 self._loop = self._loop | {"settings": effect["settings"]}
 

@@ -3,9 +3,10 @@
 import contextlib
 import json
 import os
-import select
+import queue
 import signal
 import sys
+import threading
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
@@ -13,19 +14,24 @@ from typing import Any
 import msgpack
 
 from controller_service.recording.batch import Batch, Folder, Receipt
+from protocol.platform import give_way, on_stop
+
+# So much is taken from the pipe ahead of the disk.
+_PIECE_BYTES, _PIECES = 2**16, 16
 
 
 def main(folder: Folder) -> None:
     # A supervisor signals every process of the service, but the last ticks are still to come.
-    for number in (signal.SIGINT, signal.SIGTERM, signal.SIGHUP):
-        signal.signal(number, signal.SIG_IGN)
-    _give_way()
+    on_stop(signal.SIG_IGN)
+    give_way(5, batch=True)
+    pieces: queue.Queue[bytes] = queue.Queue(_PIECES)
+    threading.Thread(target=_read_input, args=(pieces,), daemon=True).start()
     from controller_service.recording.loop_files import LoopFiles
     from controller_service.recording.retention import CHECK_SECONDS, Retention
 
     loops: dict[int, LoopFiles] = {}
     retention, warnings = Retention(folder), None
-    for batch in _batches(CHECK_SECONDS):
+    for batch in _batches(pieces, CHECK_SECONDS):
         retention.make_room(batch.size if batch else 0)
         if retention.warnings != warnings:
             warnings = retention.warnings
@@ -47,30 +53,32 @@ def main(folder: Folder) -> None:
     retention.check()
 
 
-def _batches(patience: float) -> Iterator[Batch | None]:
+def _read_input(pieces: queue.Queue[bytes]) -> None:
+    """On a thread, since Windows cannot wait for a pipe with a time-out. The last is empty."""
+    with contextlib.suppress(OSError):
+        while data := os.read(0, _PIECE_BYTES):
+            pieces.put(data)
+    pieces.put(b"")
+
+
+def _batches(pieces: queue.Queue[bytes], patience: float) -> Iterator[Batch | None]:
     """None at the start, and after each `patience` seconds without input."""
     unpacker = msgpack.Unpacker(max_buffer_size=0)
     yield None
     while True:
-        if not select.select([0], [], [], patience)[0]:
+        try:
+            data = pieces.get(timeout=patience)
+        except queue.Empty:
             yield None
-        elif data := os.read(0, 2**20):
-            unpacker.feed(data)
-            yield from map(Batch.decode, unpacker)
-        else:
+            continue
+        if not data:
             return
-
-
-def _give_way() -> None:
-    """Ask the scheduler never to interrupt a control loop on this process's behalf."""
-    with contextlib.suppress(OSError):
-        os.nice(5)
-        if sys.platform == "linux":
-            os.sched_setscheduler(0, os.SCHED_BATCH, os.sched_param(0))
+        unpacker.feed(data)
+        yield from map(Batch.decode, unpacker)
 
 
 def _reply(**message: Any) -> None:
-    with contextlib.suppress(BrokenPipeError):
+    with contextlib.suppress(OSError):
         os.write(1, msgpack.packb(message))
 
 

@@ -1,4 +1,4 @@
-"""Time and memory of a report: python -m tests.ofuctl.recordings.measure_report [N M [TICKS]]."""
+"""Time and memory of a report: python -m tests.ofuctl.report.measure_report [N M [TICKS]]."""
 
 import json
 import os

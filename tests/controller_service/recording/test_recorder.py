@@ -16,7 +16,7 @@ from controller_service.recording import Recorder, pipe
 from ofuctl.recordings.reader import Recording
 from ofuctl.replay.confirm import replay
 from protocol.errors import InputError
-from tests.ofuctl.recordings.runs import Rig, files, finish, stored, ticks_of
+from tests.ofuctl.recordings.runs import Rig, eventful, files, finish, stored, ticks_of
 from tests.support.waiting import wait_until
 
 
@@ -24,8 +24,8 @@ def controller(**settings):
     return Controller(**{"n": 2, "m": 1, "method": "sw-ofu"} | settings)
 
 
-def test_the_libraries_own_readers_decode_every_channel(eventful):
-    rig, path = eventful
+def test_the_libraries_own_readers_decode_every_channel(tmp_path):
+    rig, path = eventful(tmp_path)
     with open(path, "rb") as file:
         reader = make_reader(file, validate_crcs=True, decoder_factories=[DecoderFactory()])
         summary = reader.get_summary()

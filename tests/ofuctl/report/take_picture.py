@@ -1,4 +1,4 @@
-"""Retake the README's picture from a demo run: python -m tests.ofuctl.recordings.take_picture."""
+"""Retake the README's picture from a demo run: python -m tests.ofuctl.report.take_picture."""
 
 import json
 import shutil

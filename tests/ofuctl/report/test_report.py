@@ -9,8 +9,8 @@ from controller_service import Controller
 from controller_service.recording import Recorder
 from ofuctl.pages.thinning import Envelope
 from ofuctl.recordings import reader
-from tests.ofuctl.recordings.measure_report import measure
 from tests.ofuctl.recordings.runs import Rig, findings, finish
+from tests.ofuctl.report.measure_report import measure
 
 
 @settings(derandomize=True, max_examples=60, deadline=None)
