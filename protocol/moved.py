@@ -33,6 +33,8 @@ MOVED = {
     "controller_service.signals": "controller_service.vectors",
     "controller_service.studies": "ofuctl.studies",
     "controller_service.studies.bench": "ofuctl.bench",
+    "controller_service.studies.tables": "ofuctl.results.tables",
+    "controller_service.studies.terminal": "ofuctl.results.terminal",
     "controller_service.watch": "ofuctl.watch",
     "plant_sim.hardware": "ofuctl.bridge",
     "plant_sim.models.importing": "protocol.importing",

@@ -16,7 +16,7 @@ from controller_service.numerics.matrices import pad
 from ofuctl.bench import references
 from ofuctl.bench.section import Section
 from ofuctl.bench.timing import BenchPlant, closed_loop, interleave, spread
-from ofuctl.studies.tables import Table, skipped, target
+from ofuctl.results.tables import Table, skipped, target
 from protocol.arrays import Array
 from protocol.errors import InputError
 from protocol.settings import METHODS, Settings

@@ -1,12 +1,15 @@
 """The sections over sockets: round trips, and missed deadlines under load. All are at (2, 1)."""
 
+import socket
 from contextlib import ExitStack, closing
 from functools import partial
+
+import zmq
 
 from ofuctl.bench.section import TCP, Section
 from ofuctl.bench.timing import interleave, spread
 from ofuctl.bench.wire import BareRig, LinkRig, Paced, Rig, pace, round_trip
-from ofuctl.studies.tables import Row, Table, target
+from ofuctl.results.tables import Row, Table, target
 
 RATES_HZ = (500, 1_000, 2_000, 4_000, 8_000)
 LOOP_COUNTS = (1, 10, 32, 64, 100)
@@ -21,7 +24,7 @@ _ENDURANCE = ((1, 1_000, 60.0), (32, _LOOP_RATE_HZ, 60.0))
 
 def round_trips(section: Section) -> None:
     rows: list[Row] = []
-    for transport in ("tcp", "ipc"):
+    for transport in ("tcp", "ipc") if zmq.has("ipc") and hasattr(socket, "AF_UNIX") else ("tcp",):
         rigs = _contenders(section, transport)
         ticks = {name: partial(round_trip, rig) for name, rig in rigs.items()}
         fast = interleave(ticks, _BACK_TO_BACK_S * section.length)

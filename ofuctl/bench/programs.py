@@ -9,7 +9,7 @@ import numpy as np
 
 from ofuctl.bench.section import Section
 from ofuctl.bench.wire import round_trip
-from ofuctl.studies.tables import Row, Table, skipped, target
+from ofuctl.results.tables import Row, Table, skipped, target
 from protocol.errors import InputError, RunError
 from protocol.extras import import_extra
 

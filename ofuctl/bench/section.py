@@ -9,8 +9,8 @@ from tempfile import TemporaryDirectory
 from typing import Any
 
 from ofuctl.bench.wire import BareRig, Rig, echo_server
+from ofuctl.results.tables import Row, Table
 from ofuctl.service_process import ServiceProcess
-from ofuctl.studies.tables import Row, Table
 
 TCP = "tcp://127.0.0.1:0"
 

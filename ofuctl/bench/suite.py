@@ -8,7 +8,7 @@ from pathlib import Path
 
 from ofuctl.bench import compute, network, programs
 from ofuctl.bench.section import Section, open_section
-from ofuctl.studies.tables import Row, Table
+from ofuctl.results.tables import Row, Table
 from protocol.errors import InputError
 from protocol.validation import unknown_name
 

@@ -9,7 +9,7 @@ from typing import Any, TypeVar
 
 import numpy as np
 
-from ofuctl.studies.tables import Row
+from ofuctl.results.tables import Row
 from plant_sim.models.linear import RandomSystem
 from protocol.arrays import Array
 

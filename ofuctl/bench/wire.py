@@ -6,7 +6,6 @@ from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, field
 from itertools import count
-from time import monotonic
 from typing import Any, Protocol
 
 import msgpack
@@ -17,6 +16,7 @@ from ofuctl.bench.timing import BenchPlant, Key, collector_paused
 from protocol import Link
 from protocol.clock import TickClock
 from protocol.errors import RunError
+from protocol.platform import monotonic
 
 _PATIENCE_S = 30
 _PACED_TURN_S = 0.25

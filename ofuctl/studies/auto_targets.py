@@ -6,12 +6,12 @@ from typing import Any
 import numpy as np
 from scipy.linalg import solve_discrete_are
 
+from ofuctl.results.tables import Row, Table, skipped, target
 from ofuctl.studies.comparison import Outcome, compare
 from ofuctl.studies.jobs import Job, Runner
 from ofuctl.studies.policies import ALL_KNOWING, LEARNERS
 from ofuctl.studies.settling import CRITERIA, settle
 from ofuctl.studies.study import BUNDLED, SeedChoice, Study, load_study, parse_study
-from ofuctl.studies.tables import Row, Table, skipped, target
 from plant_sim import Scenario, load_scenario
 from protocol.errors import InputError
 

@@ -7,13 +7,13 @@ from scipy.stats import binomtest
 
 from controller_service import Controller
 from controller_service.planning.confidence import radius
+from ofuctl.results.tables import Row, Table, shown
 from ofuctl.studies import tame_plant
 from ofuctl.studies.comparison import Outcome, compare, describe_seeds
 from ofuctl.studies.jobs import Job, Result, Runner
 from ofuctl.studies.policies import fixed_gain
 from ofuctl.studies.statistics import power_law
 from ofuctl.studies.study import BUNDLED, SeedChoice, Study, load_study
-from ofuctl.studies.tables import Row, Table, shown
 from plant_sim import load_scenario, simulate
 from protocol.arrays import Array
 from protocol.settings import optimal_epoch

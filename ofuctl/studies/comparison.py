@@ -6,11 +6,11 @@ from typing import Any
 
 import numpy as np
 
+from ofuctl.results.tables import Row, Table, write_csv
 from ofuctl.studies.jobs import Job, Result, Runner
 from ofuctl.studies.policies import ALL_KNOWING, run_policy
 from ofuctl.studies.statistics import quantile
 from ofuctl.studies.study import Entry, Study
-from ofuctl.studies.tables import Row, Table, write_csv
 from plant_sim import Scenario
 from protocol.arrays import Array
 

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
 
+from ofuctl.results.tables import Table
 from ofuctl.studies import auto_targets, claims
 from ofuctl.studies.alarms import experiment as alarms
 from ofuctl.studies.comparison import (
@@ -17,7 +18,6 @@ from ofuctl.studies.figure import draw
 from ofuctl.studies.jobs import Runner
 from ofuctl.studies.rigs import experiment as rigs
 from ofuctl.studies.study import BUNDLED, SeedChoice, Study, load_study
-from ofuctl.studies.tables import Table
 from protocol.errors import InputError
 from protocol.validation import unknown_name
 

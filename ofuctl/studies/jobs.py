@@ -28,7 +28,7 @@ Progress = Callable[[str, int, int], AbstractContextManager[Callable[[], None]]]
 _STORE_VERSION = 1
 _CONNECT_TIMEOUT_S = 10
 # The rest of the source cannot change a result, so editing it keeps finished runs.
-_UNRELATED_PARTS = {"cli", "service", "recording", "watch", "identification", "bench", "hardware"}
+_UNRELATED_PARTS = {"cli", "service", "recording", "watch", "report", "bridge", "pages", "results"}
 
 
 @dataclass(frozen=True)

@@ -46,8 +46,8 @@ def command(
     """
     from controller_service import warm_up
     from ofuctl.bench.suite import choose_sections, run_sections
-    from ofuctl.studies import terminal
-    from ofuctl.studies.tables import claim_folder
+    from ofuctl.results import terminal
+    from ofuctl.results.tables import claim_folder
 
     if quick and length is not None:
         raise InputError("give either --quick or --length")

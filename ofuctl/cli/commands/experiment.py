@@ -50,11 +50,11 @@ def command(
     same command is given again.
     """
     from controller_service import warm_up
-    from ofuctl.studies import terminal
+    from ofuctl.results import terminal
+    from ofuctl.results.tables import claim_folder
     from ofuctl.studies.experiments import find_experiment
     from ofuctl.studies.jobs import open_runner
     from ofuctl.studies.study import SeedChoice
-    from ofuctl.studies.tables import claim_folder
 
     if jobs and scheduler:
         raise InputError("--jobs is for this machine; a Dask cluster has its own workers")

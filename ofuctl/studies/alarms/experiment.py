@@ -4,12 +4,12 @@ from collections.abc import Callable, Iterable, Mapping
 from math import ceil
 from statistics import median
 
+from ofuctl.results.tables import Row, Table, target
 from ofuctl.studies.alarms import faults, healthy
 from ofuctl.studies.jobs import Job, Result, Runner
 from ofuctl.studies.rigs.experiment import one_seed_a_plant
 from ofuctl.studies.rigs.poor_parts import CASES
 from ofuctl.studies.study import SeedChoice
-from ofuctl.studies.tables import Row, Table, target
 from plant_sim.rigs import HELD_OUT_KINDS, KINDS, LAB_RIGS, PROCESSES
 from protocol.alarms import ALARMS
 

@@ -6,6 +6,7 @@ from pathlib import Path
 
 import numpy as np
 
+from ofuctl.results.tables import Row, Table, skipped, target
 from ofuctl.studies.jobs import Job, Result, Runner
 from ofuctl.studies.rigs import false_changes, poor_parts, tclab
 from ofuctl.studies.rigs.contests import (
@@ -17,7 +18,6 @@ from ofuctl.studies.rigs.contests import (
 )
 from ofuctl.studies.rigs.figure import draw
 from ofuctl.studies.study import SeedChoice
-from ofuctl.studies.tables import Row, Table, skipped, target
 from plant_sim.rigs import HELD_OUT_KINDS, KINDS, LAB_RIGS, PROCESSES
 from protocol.errors import InputError
 

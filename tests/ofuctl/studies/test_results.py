@@ -5,12 +5,12 @@ import numpy as np
 import pytest
 from matplotlib.image import imread
 
+from ofuctl.results.tables import Table, claim_folder, shown, target, write_tables
 from ofuctl.studies.comparison import Outcome, compare, cost_table
 from ofuctl.studies.figure import draw
 from ofuctl.studies.jobs import open_runner
 from ofuctl.studies.statistics import median_band, power_law
 from ofuctl.studies.study import Entry, SeedChoice, Study, parse_study
-from ofuctl.studies.tables import Table, claim_folder, shown, target, write_tables
 from protocol.errors import InputError
 
 

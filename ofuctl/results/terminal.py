@@ -11,7 +11,7 @@ from rich.console import Console
 from rich.progress import BarColumn, MofNCompleteColumn, Progress, TimeRemainingColumn
 
 from ofuctl.output import print_json, print_table, printable
-from ofuctl.studies.tables import Table, as_json, write_tables
+from ofuctl.results.tables import Table, as_json, write_tables
 from protocol.platform import on_stop
 
 _LINE_EVERY_S = 5.0
