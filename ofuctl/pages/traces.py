@@ -1,16 +1,14 @@
 """Internal: a loop's ticks in the form that assets/plots.js draws."""
 
-import base64
 import heapq
 from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
 
+from ofuctl.pages.columns import Columns, SignalColumns, shown_settings
 from ofuctl.pages.thinning import Envelope
-from protocol.alarms import ALARMS
 from protocol.arrays import Array
-from protocol.messages import MODES
 from protocol.settings import Settings
 
 TIMINGS = ("compute_us", "latency_us", "round_trip_us")
@@ -29,20 +27,14 @@ class _NamedEnvelope:
     """An Envelope whose columns come in named groups."""
 
     def __init__(self, widths: dict[str, int], capacity: int) -> None:
-        ends = np.cumsum(list(widths.values())).tolist()
-        self._slices = {k: slice(e - w, e) for (k, w), e in zip(widths.items(), ends, strict=True)}
-        self.envelope = Envelope(ends[-1], capacity)
+        self._columns = Columns(widths)
+        self._envelope = Envelope(self._columns.count, capacity)
 
     def add(self, groups: Mapping[str, Any]) -> None:
-        parts = [np.reshape(groups[name], (len(groups[name]), -1)) for name in self._slices]
-        self.envelope.add(np.concatenate(parts, axis=1, dtype=float))
+        self._envelope.add(self._columns.rows(groups))
 
     def packed(self, name: str, dtype: str = "<f8") -> dict[str, str]:
-        sides = {"low": self.envelope.low, "high": self.envelope.high}
-        with np.errstate(over="ignore"):
-            arrays = {k: v[:, self._slices[name]].T.astype(dtype) for k, v in sides.items()}
-        packed = {k: base64.b64encode(v.tobytes()).decode() for k, v in arrays.items()}
-        return packed | {"dtype": dtype}
+        return self._columns.packed(self._envelope.low, self._envelope.high, name, dtype)
 
 
 class Traces:
@@ -51,10 +43,8 @@ class Traces:
     def __init__(self, settings: Settings, buckets: int) -> None:
         n, m = settings.n, settings.m
         self._settings = settings
-        scalars = ("position", "cost", "prediction_error", "change", "episode", "skipped")
-        self._widths = {"x": n, "x_ref": n, "u": m, "applied": m, "mode": len(MODES)}
-        self._widths |= dict.fromkeys(scalars, 1) | {"alarm": len(ALARMS)}
-        self._signals = _NamedEnvelope(self._widths, buckets)
+        self._columns = SignalColumns(settings, applied=m, cost=1, prediction_error=1, episode=1)
+        self._signals = Envelope(self._columns.count, buckets)
         entries = n * (n + m)
         capacity = min(buckets, max(_MODEL_POINTS // entries, _MIN_MODEL_BUCKETS))
         widths = {"position": 1} | dict.fromkeys(("estimate", "std"), entries)
@@ -63,17 +53,16 @@ class Traces:
         self._latest: dict[str, Any] = {}
         self._position = np.nan
         self._gaps: list[tuple[float, float]] = []  # the length, and the position after
-        self._raised = np.zeros(len(ALARMS), bool)
         self._histograms = {name: np.zeros(len(_BIN_EDGES_US) - 1, int) for name in TIMINGS}
 
     def add_ticks(self, ticks: Mapping[str, Any]) -> None:
         """k ticks: position, x, x_ref, u, mode (an index), cost, prediction_error, the timings,
         `applied` (u_applied where it was not the controller's u, else NaN), `change` (whether one
         was detected), `episode` (whether one began), `skipped` (how many ticks went unanswered
-        just before) and `alarm` (whether each of ALARMS stood)."""
+        just before) and `alarm` (whether each of ALARMS stood). Optional are `d`, the loads,
+        and `action` (whether an operator acted just before)."""
         self._note_gaps(ticks["position"])
-        self._raised |= ticks["alarm"].any(axis=0)
-        self._signals.add({**ticks, "mode": ticks["mode"][:, None] == np.arange(len(MODES))})
+        self._signals.add(self._columns.rows(ticks))
         for name, counts in self._histograms.items():
             times = ticks[name][np.isfinite(ticks[name])]
             counts += np.histogram(times.clip(_BIN_EDGES_US[0], _BIN_EDGES_US[-1]), _BIN_EDGES_US)[
@@ -94,16 +83,10 @@ class Traces:
 
     def as_dict(self) -> dict[str, Any]:
         """Strict JSON. A series is the base64 of an array (columns, buckets), low and high."""
-        settings = self._settings.as_dict()
-        shown = ("n", "m", "dt", "budget", "u_min", "u_max", "x_min", "x_max")
-        return {
-            "settings": {name: settings[name] for name in shown},
-            "modes": MODES,
-            "alarms": ALARMS,
-            "raised": [name for name, raised in zip(ALARMS, self._raised, strict=True) if raised],
+        return self._columns.as_dict(self._signals.low, self._signals.high) | {
+            "settings": shown_settings(self._settings),
             "gaps": sorted((end - length, end) for length, end in self._gaps),
-            "ticks_per_point": self._signals.envelope.width,
-            "signals": {name: self._signals.packed(name) for name in self._widths},
+            "ticks_per_point": self._signals.width,
             "model": {
                 "position": self._model.packed("position"),
                 "estimate": self._model.packed("estimate", "<f4"),

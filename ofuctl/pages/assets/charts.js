@@ -20,7 +20,13 @@ class TimeAxis {
     for (const chart of this.charts) chart.figure.x_range.setv(this.interval);
   }
 
+  text(time) {
+    return `${this.label}: ${formatNumber(time, 7)}`;
+  }
+
   link(chart) {
+    chart.xAxis.setv({axis_label: this.label});
+    chart.xAxis.formatter.use_scientific = false;
     const range = chart.figure.x_range;
     this.charts.add(chart);
     range.change.connect(() => {
@@ -34,13 +40,58 @@ class TimeAxis {
   }
 }
 
+const CLOCK_STEPS = [1, 2, 5, 10, 15, 30, 60, 120, 300, 600, 900, 1800].concat(
+  [1, 2, 3, 6, 12].map((hours) => 3600 * hours),
+);
+const CLOCK_LABEL_PIXELS = 80;
+
+/** Seconds since 1970, shown as the time of day where the browser is. */
+class ClockAxis extends TimeAxis {
+  constructor() {
+    super("clock time", false);
+  }
+
+  text(time) {
+    return clockTime(time);
+  }
+
+  link(chart) {
+    this.charts.add(chart);
+    this.#placeTicks(chart);
+  }
+
+  show(interval) {
+    super.show(interval);
+    for (const chart of this.charts) this.#placeTicks(chart);
+  }
+
+  #placeTicks({node, xAxis}) {
+    const {start, end} = this.interval;
+    const room = Math.max(node.clientWidth / CLOCK_LABEL_PIXELS - 1, 2);
+    const step = CLOCK_STEPS.find((seconds) => (end - start) / seconds <= room);
+    const zone = 60 * new Date(1000 * end).getTimezoneOffset();
+    const first = Math.ceil((start - zone) / step) * step + zone;
+    const ticks = range(Math.floor((end - first) / step) + 1).map((k) => first + k * step);
+    xAxis.formatter.doFormat = (times) => times.map((t) => clockTime(t).slice(0, step < 60 ? 8 : 5));
+    if (xAxis.ticker instanceof Bokeh.FixedTicker) xAxis.ticker.ticks = ticks;
+    else xAxis.ticker = new Bokeh.FixedTicker({ticks});
+  }
+}
+
 class Chart {
-  /** `options`: yLabel, height, and either `time` (the shared axis) or xLabel and xRange. */
-  constructor(parent, {yLabel, height, time, xLabel, xRange, logX, logY, lanes}) {
+  /**
+   * `options`: height, and either `time` (the shared axis) or xLabel and xRange. Users' text goes
+   * in `caption`, since Bokeh would take a yLabel between dollar signs for TeX.
+   */
+  constructor(parent, options) {
+    const {yLabel, caption, height, time, xLabel, xRange, logX, logY, lanes} = options;
+    this.name = options.name ?? caption ?? yLabel;
     this.node = parent.appendChild(element("div", "chart"));
-    this.node.style.height = `${height}px`;
+    if (caption) this.node.append(element("div", "caption name", caption));
+    this.canvas = this.node.appendChild(element("div"));
+    this.canvas.style.height = `${height}px`;
     this.node.setAttribute("role", "img");
-    this.node.setAttribute("aria-label", `${yLabel} against ${time?.label ?? xLabel}`);
+    this.node.setAttribute("aria-label", `${this.name} against ${time?.label ?? xLabel}`);
     this.logY = logY;
     this.time = time;
     this.layers = [];
@@ -54,8 +105,8 @@ class Chart {
       y_range: this.yRange,
       x_axis_type: logX ? "log" : "linear",
       y_axis_type: logY ? "log" : "linear",
-      x_axis_label: time?.label ?? xLabel,
-      y_axis_label: yLabel,
+      x_axis_label: xLabel ?? "",
+      y_axis_label: yLabel ?? "",
       // Wide charts lie one below the other, so their time axes must line up.
       min_border_left: this.node.clientWidth > WIDE_PIXELS ? 104 : 62,
       min_border_right: 12,
@@ -83,7 +134,6 @@ class Chart {
     if (!logY)
       this.yAxis.formatter.doFormat = (ticks) => ticks.map((tick) => formatNumber(tick, 10));
     time?.link(this);
-    if (time) this.xAxis.formatter.use_scientific = false;
     if (time?.zoomable) this.#allowZoom();
     if (lanes)
       this.nameTicks(
@@ -115,10 +165,11 @@ class Chart {
     return this.add("Line", (view) => brokenAt(view.gapMiddles, columns(view)), style, {fit});
   }
 
-  /** Dashed levels, such as limits. Absent ones are null. */
-  levels(values, colour, {fit}) {
+  /** Levels, such as limits; absent ones are null. The axis takes in those within `reach`. */
+  levels(values, colour, {fit, dash = "dashed", width = 1.2, reach}) {
     const y = values.filter(Number.isFinite);
-    const style = {line_color: colour, line_dash: DASHES.dashed, line_width: 1.2};
+    if (reach) this.nearLevels = {y, reach};
+    const style = {line_color: colour, line_dash: DASHES[dash], line_width: width};
     return y.length ? this.add("HSpan", () => ({y}), style, {fit}) : this;
   }
 
@@ -170,13 +221,19 @@ class Chart {
 
   /** The range that the y axis must show. */
   span(values) {
-    return extent(values);
+    const [low, high] = extent(values);
+    const {y = [], reach = 0} = this.nearLevels ?? {};
+    const margin = Math.max(reach, (high - low) / 2);
+    return extent(
+      [low, high],
+      y.filter((level) => level > low - margin && level < high + margin),
+    );
   }
 
   async show(view) {
     this.update(view);
-    if (this.time?.zoomable) this.#showValuesOnHover();
-    this.view = await Bokeh.Plotting.show(this.figure, this.node);
+    if (this.time) this.#showValuesOnHover();
+    this.view = await Bokeh.Plotting.show(this.figure, this.canvas);
   }
 
   remove() {
@@ -194,22 +251,13 @@ class Chart {
   #showValuesOnHover() {
     const line = this.layers.find((layer) => layer.glyph === "Line");
     if (!line) return;
-    const tooltips = [
-      [this.time.label, "@x{%.7g}"],
-      [this.yAxis.axis_label, "@y{%.5g}"],
-    ];
-    const formatters = new Map([
-      ["@x", "printf"],
-      ["@y", "printf"],
-    ]);
+    const tooltips = (source, {index}) => {
+      const {x, y} = source.data;
+      const lines = [this.time.text(x[index]), `${this.name}: ${formatNumber(y[index], 5)}`];
+      return element("div", "", ...lines.map((text) => element("div", "", text)));
+    };
     this.figure.add_tools(
-      new Bokeh.HoverTool({
-        renderers: [line.renderer],
-        mode: "vline",
-        tooltips,
-        formatters,
-        limit: 1,
-      }),
+      new Bokeh.HoverTool({renderers: [line.renderer], mode: "vline", tooltips, limit: 1}),
     );
   }
 

@@ -37,7 +37,12 @@ function formatMicroseconds(value) {
   return `${formatNumber(value / size)} ${unit}`;
 }
 
-/** The columns of one series of pages/traces.py, each as {low, high}. */
+/** 14:05:09, from seconds since 1970. */
+function clockTime(seconds) {
+  return new Date(1000 * seconds).toTimeString().slice(0, 8);
+}
+
+/** The columns of one series of pages/columns.py, each as {low, high}. */
 function unpack(series, columns = 1) {
   const Numbers = series.dtype === "<f4" ? Float32Array : Float64Array;
   const [low, high] = [series.low, series.high].map((text) => {

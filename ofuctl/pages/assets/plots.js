@@ -1,49 +1,51 @@
-// All plots of one loop, from the data of pages/traces.py. The report draws them once; the live
-// page calls update again and again.
+// The plots of one loop, from the data of pages/traces.py or watch/trend.py. The report draws them
+// once; the panel calls update again and again.
 "use strict";
 
 // More uprights than this would hide the lines. The modes plot still marks every change.
 const MAX_CHANGES_MARKED = 40;
 const MODE_COLOURS = {
   normal: "green",
+  manual: "blue",
   hold: "amber",
   fallback: "amber",
   safe: "red",
   tripped: "red",
 };
+const PARTS = ["states", "inputs", "loads", "model", "modes", "costs", "latency"];
 const TIMINGS = [
   ["compute_us", "computing", "teal"],
   ["latency_us", "in the controller", "blue"],
   ["round_trip_us", "round trip at the rig", "violet"],
 ];
 
-/** The data, unpacked, with positions turned into seconds where the loop has a dt. */
+/** The data, unpacked. Positions are ticks, which a dt turns into seconds, or else clock time. */
 function viewOf(data) {
-  const {n, m, dt} = data.settings;
+  const {n, m, p, dt} = data.settings;
+  const scale = data.clock ? 1 : (dt ?? 1);
   const axis = (series) => {
     const {low, high} = unpack(series)[0];
-    return {low: low.map((p) => p * (dt ?? 1)), high: high.map((p) => p * (dt ?? 1))};
+    return {low: low.map((at) => at * scale), high: high.map((at) => at * scale)};
   };
   const {signals, model} = data;
-  const [estimate, std, truth] = [model.estimate, model.std, model.truth].map((s) =>
-    unpack(s, n * (n + m)),
-  );
   const view = {
     ...data,
     time: axis(signals.position),
-    modelTime: axis(model.position),
-    truthTime: axis(model.truth_position),
-    x: unpack(signals.x, n),
-    x_ref: unpack(signals.x_ref, n),
-    u: unpack(signals.u, m),
-    applied: unpack(signals.applied, m),
-    mode: unpack(signals.mode, data.modes.length),
-    alarm: unpack(signals.alarm, data.alarms.length),
-    gapMiddles: data.gaps.map(([start, end]) => ((start + end) / 2) * (dt ?? 1)),
-    model: estimate.map((_, i) => ({estimate: estimate[i], std: std[i], truth: truth[i]})),
+    tickLength: data.clock ? Math.max(dt ?? 0, data.clock.width) : scale,
+    gapMiddles: data.gaps.map(([start, end]) => ((start + end) / 2) * scale),
   };
-  for (const name of ["cost", "prediction_error", "change", "episode", "skipped"])
-    [view[name]] = unpack(signals[name]);
+  const [mode, alarm] = [data.modes.length, data.alarms.length];
+  const widths = {x: n, x_ref: n, u: m, applied: m, d: p, mode, alarm};
+  for (const [name, series] of Object.entries(signals))
+    view[name] = name in widths ? unpack(series, widths[name]) : unpack(series)[0];
+  if (model) {
+    const [estimate, std, truth] = [model.estimate, model.std, model.truth].map((series) =>
+      unpack(series, n * (n + m)),
+    );
+    view.modelTime = axis(model.position);
+    view.truthTime = axis(model.truth_position);
+    view.model = estimate.map((_, i) => ({estimate: estimate[i], std: std[i], truth: truth[i]}));
+  }
   const changes = Array.from(view.time.low.filter((_, i) => view.change.high[i] > 0));
   view.changes = changes.length <= MAX_CHANGES_MARKED ? changes : [];
   return view;
@@ -70,26 +72,39 @@ function anyFinite(series) {
   return series.some(({high}) => high.some(Number.isFinite));
 }
 
+/** A signal's name and unit. A plain x1 or u1 is spelled out. */
+function signalLabel(settings, symbol, index) {
+  const [name, unit] = ["names", "units"].map((kind) => settings[`${symbol}_${kind}`][index]);
+  const unnamed = `${symbol === "x" ? "state" : "input"} ${index + 1}`;
+  return (name === `${symbol}${index + 1}` ? unnamed : name) + (unit ? ` (${unit})` : "");
+}
+
 class Plots {
-  constructor(parent, data, {live}) {
+  constructor(parent, data, {live, parts = PARTS}) {
     this.parent = parent;
     this.view = viewOf(data);
     this.live = live;
-    this.time = new TimeAxis(data.settings.dt ? "time (s)" : "tick", !live);
+    this.time = data.clock
+      ? new ClockAxis()
+      : new TimeAxis(data.settings.dt ? "time (s)" : "tick", !live);
     this.showWholeRun();
     this.charts = [];
     const marked = live || this.view.changes.length;
     this.changeKeys = marked ? [["change detected", COLOURS.violet, "dotted"]] : [];
-    this.#states();
-    this.#inputs();
-    this.model = new ModelPanel(parent, this.view, this.time, this.changeKeys);
-    this.#modes();
-    this.#costs();
-    this.#latency();
+    const builders = {
+      states: () => this.#states(),
+      inputs: () => this.#inputs(),
+      loads: () => this.#loads(),
+      model: () => (this.model = new ModelPanel(parent, this.view, this.time, this.changeKeys)),
+      modes: () => this.#modes(),
+      costs: () => this.#costs(),
+      latency: () => this.#latency(),
+    };
+    for (const part of parts) builders[part]();
   }
 
   get allCharts() {
-    return [...this.charts, ...this.model.charts.values()];
+    return [...this.charts, ...(this.model?.charts.values() ?? [])];
   }
 
   /** From the top down, letting the browser paint in between. */
@@ -105,7 +120,7 @@ class Plots {
   update(data) {
     this.view = viewOf(data);
     this.showWholeRun();
-    this.model.update(this.view);
+    this.model?.update(this.view);
     for (const chart of this.allCharts) chart.update(this.view);
   }
 
@@ -115,8 +130,8 @@ class Plots {
   }
 
   showWholeRun() {
-    const {time, settings} = this.view;
-    this.time.show({start: time.low[0], end: time.high.at(-1) + (settings.dt ?? 1)});
+    const {time, clock, tickLength} = this.view;
+    this.time.show(clock ?? {start: time.low[0], end: time.high.at(-1) + tickLength});
   }
 
   #chart(parent, options) {
@@ -126,20 +141,25 @@ class Plots {
   }
 
   #states() {
-    const {n, x_min, x_max} = this.view.settings;
-    const keys = [
-      ["reading", COLOURS.blue],
-      ["set-point", COLOURS.orange, "dashed"],
-    ];
+    const {settings} = this.view;
+    const {n, x_min, x_max, x_soft_min, x_soft_max, x_free, x_period, x_scale} = settings;
+    const keys = [["reading", COLOURS.blue]];
+    if (!x_free?.every(Boolean)) keys.push(["set-point", COLOURS.orange, "dashed"]);
+    if (x_soft_min || x_soft_max) keys.push(["soft limit", COLOURS.amber, "dotted"]);
     if (x_min || x_max) keys.push(["trip limit", COLOURS.red, "dashed"]);
     const section = card(this.parent, "States", [...keys, ...this.changeKeys]);
     const plots = grid(section, columnsFor(n));
     for (const i of range(n)) {
-      this.#chart(plots, {yLabel: `state ${i + 1}`, height: n === 1 ? 230 : 150})
-        .levels([x_min?.[i], x_max?.[i]], COLOURS.red, {fit: false})
+      const turn = x_period?.[i] ? `, unwrapped: a turn is ${formatNumber(x_period[i], 4)}` : "";
+      const caption = signalLabel(settings, "x", i) + turn;
+      const soft = {dash: "dotted", width: 2, reach: x_scale[i]};
+      const chart = this.#chart(plots, {caption, height: n === 1 ? 230 : 150})
+        .levels([x_min?.[i], x_max?.[i]], COLOURS.red, {})
+        .levels([x_soft_min?.[i], x_soft_max?.[i]], COLOURS.amber, soft)
         .changes()
-        .line((view) => zigzag(view.time, view.x[i]), COLOURS.blue)
-        .line((view) => zigzag(view.time, view.x_ref[i]), COLOURS.orange, {dash: "dashed"});
+        .line((view) => zigzag(view.time, view.x[i]), COLOURS.blue);
+      if (!x_free?.[i])
+        chart.line((view) => zigzag(view.time, view.x_ref[i]), COLOURS.orange, {dash: "dashed"});
     }
     if (this.live) return;
     const width = this.view.ticks_per_point;
@@ -152,7 +172,7 @@ class Plots {
   #inputs() {
     const {m, dt, u_min, u_max} = this.view.settings;
     const keys = [["u", COLOURS.teal]];
-    if (anyFinite(this.view.applied)) keys.push(["applied instead", COLOURS.muted, "dotted"]);
+    if (anyFinite(this.view.applied ?? [])) keys.push(["applied instead", COLOURS.muted, "dotted"]);
     if (u_min || u_max) keys.push(["limit", COLOURS.red, "dashed"]);
     const plots = grid(card(this.parent, "Inputs", keys), columnsFor(m));
     for (const j of range(m)) {
@@ -162,25 +182,37 @@ class Plots {
         return {x: x.map((time) => time - (dt ?? 1)), y};
       };
       const dots = {size: 3, fill_color: COLOURS.muted, line_color: null};
-      this.#chart(plots, {yLabel: `input ${j + 1}`, height: m === 1 ? 170 : 150})
+      const caption = signalLabel(this.view.settings, "u", j);
+      const chart = this.#chart(plots, {caption, height: m === 1 ? 170 : 150})
         .levels([u_min?.[j], u_max?.[j]], COLOURS.red, {fit: true})
-        .line((view) => zigzag(view.time, view.u[j]), COLOURS.teal)
-        .add("Scatter", applied, dots, {fit: true});
+        .line((view) => zigzag(view.time, view.u[j]), COLOURS.teal);
+      if (this.view.applied) chart.add("Scatter", applied, dots, {fit: true});
+    }
+  }
+
+  #loads() {
+    const {p} = this.view.settings;
+    if (!p) return;
+    const plots = grid(card(this.parent, "Measured loads"), columnsFor(p));
+    for (const k of range(p)) {
+      this.#chart(plots, {caption: `load ${k + 1}`}).line(
+        (view) => zigzag(view.time, view.d[k]),
+        COLOURS.violet,
+      );
     }
   }
 
   #modes() {
-    const tick = this.view.settings.dt ?? 1;
     const during = (flags) => (view, lane) =>
       bars(
         lane,
         flags(view).high,
         (i) => view.time.low[i],
-        (i) => view.time.high[i] + tick,
+        (i) => view.time.high[i] + view.tickLength,
       );
     // Skipped ticks lie before the tick that follows them, perhaps between two buckets.
-    const skipped = ({time, skipped}, lane) => {
-      const starts = (i) => Math.min(time.low[i], (time.high[i - 1] ?? Infinity) + tick);
+    const skipped = ({time, skipped, tickLength}, lane) => {
+      const starts = (i) => Math.min(time.low[i], (time.high[i - 1] ?? Infinity) + tickLength);
       return bars(lane, skipped.high, starts, (i) => time.high[i]);
     };
     const lanes = [
@@ -196,14 +228,17 @@ class Plots {
       ]),
       ["unanswered", "muted", skipped],
       ["change", "violet", during((view) => view.change)],
-      ...(this.view.episode.high.includes(1)
-        ? [["episode", "blue", during((view) => view.episode)]]
-        : []),
+      ...[
+        ["episode", "episode"],
+        ["operator", "action"],
+      ]
+        .filter(([, name]) => this.view[name] && (this.live || this.view[name].high.includes(1)))
+        .map(([label, name]) => [label, "ink", during((view) => view[name])]),
     ].reverse();
     const section = card(this.parent, "Modes, alarms and events");
     const chart = this.#chart(section, {
-      yLabel: "mode or event",
-      height: 190 + 20 * this.view.raised.length,
+      name: "mode or event",
+      height: 50 + 18 * lanes.length,
       lanes: lanes.map(([name]) => name),
     });
     lanes.forEach(([, colour, columns], lane) => {

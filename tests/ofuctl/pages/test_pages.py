@@ -11,17 +11,20 @@ import pytest
 
 from controller_service import Controller
 from controller_service.recording import Recorder
+from ofuctl.pages.html import render
+from ofuctl.pages.traces import TIMINGS, Traces
 from ofuctl.recordings.reader import Recording
 from ofuctl.report.page import write_report
 from ofuctl.watch.board import Board
 from ofuctl.watch.server import PageServer
 from protocol import Link
+from protocol.settings import Settings
 from tests.ofuctl.recordings.runs import TRIP, Rig, eventful, finish, start
 from tests.ofuctl.watch.telemetry import health, ticks
 from tests.support.waiting import wait_until
 
 # What each chart really shows, from Bokeh's own objects.
-CHARTS = """() => Object.fromEntries(plots.allCharts.map((chart) => [chart.yAxis.axis_label, {
+CHARTS = """() => Object.fromEntries(plots.allCharts.map((chart) => [chart.name, {
     xLabel: chart.xAxis.axis_label,
     width: chart.view.frame.bbox.width,
     height: chart.view.frame.bbox.height,
@@ -89,6 +92,34 @@ def test_the_report_of_twelve_states_is_readable_and_keeps_a_spike(page, tmp_pat
     assert len(page.evaluate(CHARTS)) == len(charts) + 1
 
 
+def test_the_plots_have_names_soft_limits_loads_and_no_swing_at_a_wrap(page, tmp_path):
+    name, count = "$$x$$ <i>angle</i>", 400
+    settings = {"n": 2, "m": 1, "x_names": [name, "speed"], "x_units": ["°", ""], "d_scale": [1]}
+    settings |= {"x_period": [360, None], "x_free": [False, True], "x_soft_max": [None, 2.5]}
+    angle, load = 5 * np.sin(np.arange(count)), np.linspace(0, 7, count)
+    traces, zeros = Traces(Settings.parse(settings), buckets=50), np.zeros(count)
+    traces.add_ticks(
+        {"position": np.arange(count), "x": np.c_[angle % 360, zeros + 2], "d": load[:, None]}
+        | {"x_ref": np.zeros((count, 2)), "u": zeros, "mode": zeros}
+        | dict.fromkeys(TIMINGS, zeros)
+    )
+    script = f"plots = new Plots(document.body, {json.dumps(traces.as_dict())}, {{parts}})"
+    (tmp_path / "page.html").write_text(render("base.html"), encoding="utf-8")
+    page.goto((tmp_path / "page.html").as_uri())
+    page.evaluate(f"(parts) => ({script}).draw()", ["states", "inputs", "loads"])
+    charts = page.evaluate(CHARTS)
+    caption = f"{name} (°), unwrapped: a turn is 360"
+    assert page.locator(".caption").all_inner_texts() == [caption, "speed", "input 1", "load 1"]
+    _, readings, set_points = charts[caption]["layers"]
+    assert (min(readings), max(readings)) == pytest.approx((angle.min(), angle.max()))
+    assert set(set_points) == {0}
+    limits, _, readings = charts["speed"]["layers"]
+    assert limits == [2.5] and set(readings) == {2} and charts["speed"]["y"][1] > 2.5
+    assert max(charts["load 1"]["layers"][0]) == 7
+    page.locator(".chart").first.hover()
+    page.wait_for_selector(".bk-Tooltip:has-text('<i>angle</i>')")
+
+
 @pytest.mark.parametrize("readings", [[np.nan], [1.7e308, -1.7e308, np.inf, 1e-320]])
 def test_a_report_of_nothing_but_useless_readings_still_draws(page, tmp_path, readings):
     recorder = Recorder(tmp_path)
@@ -126,8 +157,8 @@ def test_the_live_page_shows_alarms_trips_silence_and_a_gap(page):
             server.shutdown()
     readings = charts["state 1"]["layers"][-2]
     np.testing.assert_array_equal(readings, [*range(10), np.nan, *range(1510, 1520)])
-    # From the bottom: change, unanswered, and the alarm.
-    assert charts["mode or event"]["layers"][2] == [pytest.approx(15.1)]
+    # From the bottom: operator, episode, change, unanswered, and the alarm.
+    assert charts["mode or event"]["layers"][4] == [pytest.approx(15.1)]
 
 
 @contextmanager
