@@ -16,6 +16,7 @@ from ofuctl.studies.comparison import (
 )
 from ofuctl.studies.figure import draw
 from ofuctl.studies.jobs import Runner
+from ofuctl.studies.limits import experiment as limits
 from ofuctl.studies.rigs import experiment as rigs
 from ofuctl.studies.study import BUNDLED, SeedChoice, Study, load_study
 from protocol.errors import InputError
@@ -23,6 +24,7 @@ from protocol.validation import unknown_name
 
 _STUDY_FILES = {name: BUNDLED / f"{name}.toml" for name in ("paper", "tuning")}
 _PROGRAMS = {"claims": claims.run, "auto": auto_targets.run, "alarms": alarms.run}
+_PROGRAMS_WITH_A_FIGURE = {"rigs": rigs.run, "limits": limits.run}
 
 
 @dataclass(frozen=True)
@@ -35,13 +37,13 @@ class Experiment:
 
 def find_experiment(name: str, choice: SeedChoice) -> Experiment:
     """Raises InputError for whatever is wrong with it, before anything runs."""
-    if name == "rigs":
-        return Experiment(name, partial(rigs.run, choice))
+    if name in _PROGRAMS_WITH_A_FIGURE:
+        return Experiment(name, partial(_PROGRAMS_WITH_A_FIGURE[name], choice))
     if name in _PROGRAMS:
         return Experiment(name, lambda runner, _: _PROGRAMS[name](runner, choice))
     path = _STUDY_FILES.get(name, Path(name))
     if not (path.suffix or path.is_file()):
-        known = unknown_name("study", name, [*_STUDY_FILES, *_PROGRAMS, "rigs"])
+        known = unknown_name("study", name, [*_STUDY_FILES, *_PROGRAMS, *_PROGRAMS_WITH_A_FIGURE])
         raise InputError(f"{known} (a study of your own is a TOML file)")
     study = load_study(path, choice)
     return Experiment(name if name in _STUDY_FILES else path.name, partial(_run_study, study))

@@ -44,7 +44,7 @@ def _servo(x: Vector, v: Vector, torque: float, disc: float) -> Vector:
     return speed, (23 * (v[0] - 0.3 * torque) - speed) / (0.13 * (1 + disc))
 
 
-def _cart_pole(x: Vector, v: Vector, tilt: float, ballast: float) -> Vector:
+def cart_pole(x: Vector, v: Vector, tilt: float, ballast: float) -> Vector:
     _, angle, speed, spin = x
     cart, bob, length = 0.6 + 0.3 * ballast, 0.2, 0.4
     from_pole = bob * sin(angle) * (length * spin**2 - GRAVITY * cos(angle))
@@ -152,7 +152,7 @@ _RIGS = (
     ),
     Rig(
         name="cart-pole",
-        slope=_cart_pole,
+        slope=cart_pole,
         start=[0, 0.02, 0, 0],
         resting_drive=[0],
         delays=[Delay(0, 0)],

@@ -47,6 +47,7 @@ class Rig:
         of dead time. Other rigs take `substeps` midpoint steps a tick, and whole ticks of it.
     resting_drive : the drives before the run, with which the dead time starts full.
     response_ticks : about how many ticks the rig takes to answer a step, dead time included.
+    phases : none on the rig of a `Task`, which brings its own programme.
     box : the lowest and the highest true readings that do no harm.
     lost_at : the error, in scales, at which a run is given up.
     """
@@ -67,8 +68,8 @@ class Rig:
     x_scale: Array
     dt: float
     response_ticks: float
-    phases: Sequence[Phase]
-    phase_ticks: int
+    phases: Sequence[Phase] = ()
+    phase_ticks: int = 0
     box: tuple[Array | float, Array | float] = (-np.inf, np.inf)
     lost_at: float = 1e3
 
