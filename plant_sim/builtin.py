@@ -3,6 +3,8 @@
 import re
 from typing import Any
 
+from protocol.alarms import FAULT_ALARMS
+
 Table = dict[str, Any]
 
 _RANDOM_NAME = re.compile(r"random-([1-9]\d?)x([1-9]\d?)(-damaged)?")
@@ -79,8 +81,6 @@ _SAMPLED_BENCHMARKS: dict[str, tuple[Any, Any, float]] = {
         0.1,
     ),
 }
-
-_HEATER_TRIPS = ["no_response", "frozen_sensor", "diverging"]
 
 
 def builtin_table(name: str) -> Table | None:
@@ -219,7 +219,7 @@ _TABLES: dict[str, Table] = {
             "rig": "hotend",
             "changes": [{"tick": 2000, "set": {"load": 1}}, {"tick": 6000, "set": {"change": 1}}],
         },
-        "controller": {"trip_on": _HEATER_TRIPS},
+        "controller": {"trip_on": list(FAULT_ALARMS)},
         "sensors": {"noise": 0.1},
         "set_points": [{"x_ref": 200}, {"tick": 4000, "x_ref": 215}],
     },
@@ -232,7 +232,7 @@ _TABLES: dict[str, Table] = {
             "rig": "water bath",
             "changes": [{"tick": 1200, "set": {"load": 1}}, {"tick": 3600, "set": {"change": 1}}],
         },
-        "controller": {"trip_on": _HEATER_TRIPS},
+        "controller": {"trip_on": list(FAULT_ALARMS)},
         "sensors": {"noise": 0.02, "resolution": 0.0625},
         "set_points": [{"x_ref": 55}, {"tick": 2400, "x_ref": 60}],
     },

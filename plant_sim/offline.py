@@ -1,6 +1,8 @@
 """Running a simulation against a function in this process, as fast as both can go."""
 
+import inspect
 from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import dataclass
 from typing import Any
 
@@ -32,7 +34,8 @@ def simulate(
 
     x_ref is None for zero. u_applied is None unless the plant applied something other than the
     last u, for instance u clipped to the actuator range. `start_episode` is called before the
-    first step of every episode but the first.
+    first step of every episode but the first. While the plant has `d` or `x_ref_ahead`, each
+    goes by keyword to a `step` that takes it.
     """
     if plant.scenario.faults.on_link:
         raise InputError(f"{plant.scenario.name}: faults of the link need `ofuctl plant`")
@@ -42,6 +45,7 @@ def simulate(
     inputs, holding = np.zeros((2, ticks, settings.m))
     missed = np.full(settings.n, np.nan)
     limited = np.isfinite([settings.u_min, settings.u_max]).any()
+    keywords = _keywords_taken(step)
     episode, applied, state = plant.episode, None, set_points[0]
     # A plant that runs away overflows; its cost is then infinite.
     with np.errstate(over="ignore", invalid="ignore"):
@@ -57,7 +61,10 @@ def simulate(
             if (u_ref := plant.u_ref) is not None:
                 holding[tick] = u_ref
             u = inputs[tick]
-            u[:] = step(missed if x is None else x, x_ref, applied)
+            known = {
+                name: value for name in keywords if (value := getattr(plant, name)) is not None
+            }
+            u[:] = step(missed if x is None else x, x_ref, applied, **known)
             clipped = limited and ((u < settings.u_min) | (u > settings.u_max)).any()
             if clipped:
                 u.clip(settings.u_min, settings.u_max, out=u)
@@ -68,3 +75,17 @@ def simulate(
             plant.advance()
         costs = quadratic_costs(states - set_points, inputs - holding, settings.Q, settings.R)
     return Run(states, set_points, inputs, costs)
+
+
+def _keywords_taken(step: Callable[..., Any]) -> list[str]:
+    try:
+        signature = inspect.signature(step)
+    except ValueError:
+        # Some compiled functions have no signature.
+        return []
+    taken = []
+    for name in ("d", "x_ref_ahead"):
+        with suppress(TypeError):
+            signature.bind_partial(None, None, None, **{name: None})
+            taken.append(name)
+    return taken

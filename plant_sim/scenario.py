@@ -2,61 +2,21 @@
 
 from collections.abc import Mapping
 from pathlib import Path
-from typing import Annotated, Any
-
-from pydantic import BeforeValidator, Field, model_validator
+from typing import Any
 
 from plant_sim.builtin import builtin_descriptions, builtin_table
-from plant_sim.faults.spec import Faults
-from plant_sim.models.base import ModelSpec, require_rising
-from plant_sim.models.kinds import parse_model
 from plant_sim.models.state_space import is_state_space, with_matrices
-from plant_sim.sensors import SensorSpec
+from plant_sim.set_points import SetPoint as SetPoint
 from plant_sim.simulation import Simulation
+from plant_sim.spec import ScenarioSpec
 from protocol.errors import InputError
 from protocol.files import read_toml
 from protocol.importing import import_object
-from protocol.settings import Count, Positive, Size
-from protocol.validation import Schema, unknown_name, validate
-
-_DEFAULT_TICKS = 1000
-_MAX_INPUT_DELAY = 100
+from protocol.validation import unknown_name, validate
 
 
-class SetPoint(Schema):
-    tick: Count = 0
-    x_ref: Any
-
-
-class Scenario(Schema):
+class Scenario(ScenarioSpec):
     """A checked, picklable description. Get one from `load_scenario`."""
-
-    name: str = "scenario"
-    description: str = ""
-    dt: Positive | None = None
-    lockstep: bool = False
-    ticks: Size | None = None
-    horizon: Size | None = None
-    plant: Annotated[ModelSpec, BeforeValidator(parse_model)]
-    input_delay: Annotated[Count, Field(le=_MAX_INPUT_DELAY)] = 0
-    sensors: SensorSpec = SensorSpec()
-    faults: Faults = Faults()
-    set_points: tuple[SetPoint, ...] = ()
-    controller: dict[str, Any] = Field(default_factory=dict)
-    folder: Path = Path()
-
-    @model_validator(mode="after")
-    def _check_the_whole(self) -> "Scenario":
-        require_rising("set_points", (point.tick for point in self.set_points))
-        for name in ("dt", "horizon"):
-            if name in self.controller:
-                raise ValueError(f"{name} belongs at the top of the scenario, not in controller")
-        return self
-
-    @property
-    def length(self) -> int:
-        """The ticks of one run, unless the caller asks for another number."""
-        return self.ticks or self.horizon or _DEFAULT_TICKS
 
     def build(self, seed: int = 0) -> Simulation:
         """A fresh plant. Its noise, switches and faults follow from `seed`, never from inputs."""

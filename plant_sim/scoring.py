@@ -27,7 +27,7 @@ class Scored(Plant):
         self._was_read = False
         # A user's class may be a real rig, which is slow to read and has no past to catch up on.
         self._reads_when_skipped = plant.scenario.plant.kind != "python"
-        self.x_ref = plant.x_ref
+        self.x_ref, self.x_ref_ahead = plant.x_ref, plant.x_ref_ahead
         self.episodes = 0
 
     @property
@@ -38,7 +38,7 @@ class Scored(Plant):
     def read(self) -> Array | None:
         self._was_read = True
         x = self._plant.read()
-        state = self._plant.state
+        state, self.d = self._plant.state, self._plant.d
         # A user's rig may miss a sample; its last good one then stands in.
         if state is not None and (self._reads_when_skipped or math.isfinite(state.sum())):
             self._state = state
@@ -63,7 +63,7 @@ class Scored(Plant):
                 self._settle()
         self.episodes = plant.episode + 1
         plant.advance()
-        self.x_ref, self.episode = plant.x_ref, plant.episode
+        self.x_ref, self.x_ref_ahead, self.episode = plant.x_ref, plant.x_ref_ahead, plant.episode
 
     def stop(self, u_safe: Array) -> None:
         self._plant.stop(u_safe)

@@ -22,6 +22,7 @@ class Stream(IntEnum):
     STARTING_MODEL = 6
     SENSOR_FAULTS = 7
     LINK_FAULTS = 8
+    LOAD_NOISE = 9
 
 
 def generator(seed: int, stream: Stream, part: int = 0) -> np.random.Generator:

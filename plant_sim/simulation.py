@@ -1,8 +1,7 @@
 """A scenario brought to life: its model behind sensors and delays, with set-points and episodes."""
 
-from bisect import bisect_right
 from collections import Counter, deque
-from typing import TYPE_CHECKING, Any, Self
+from typing import Any, Self
 
 import numpy as np
 
@@ -11,13 +10,12 @@ from plant_sim.faults.sensor import SensorFaults
 from plant_sim.models.linear import LinearModel
 from plant_sim.models.schedule import Dynamics
 from plant_sim.seeds import Stream, as_deviation, generator
-from plant_sim.sensors import Sensors
-from protocol.arrays import Array, as_vector
+from plant_sim.sensors import LoadSensors, Sensors
+from plant_sim.set_points import SetPoints
+from plant_sim.spec import ScenarioSpec
+from protocol.arrays import Array
 from protocol.runner.plant import Plant
 from protocol.settings import MAX_STATES, Settings
-
-if TYPE_CHECKING:
-    from plant_sim.scenario import Scenario
 
 
 class Simulation(Plant):
@@ -30,6 +28,7 @@ class Simulation(Plant):
     dt : the simulated seconds of a tick, if known.
     tick : counts from 0 within the episode.
     state : after `read`, the reading without the sensors' errors.
+    d : after `read`, the measured loads, if the controller is told of any.
     linear : the model, if it is a linear one.
     in_transit : inputs written but not yet felt, oldest first.
     injected : how often each fault has struck.
@@ -39,9 +38,10 @@ class Simulation(Plant):
     settings: dict[str, Any]
     in_transit: deque[Array]
     _sensors: Sensors
+    _load_sensors: LoadSensors | None = None
     _held: Array
 
-    def __init__(self, scenario: "Scenario", seed: int) -> None:
+    def __init__(self, scenario: ScenarioSpec, seed: int) -> None:
         self.scenario, self.seed = scenario, seed
         self.injected: Counter[str] = Counter()
         self._ticks_run = 0
@@ -67,6 +67,8 @@ class Simulation(Plant):
     def read(self) -> Array | None:
         x = self._model.read()
         self.state = self._model.state(x)
+        if self._load_sensors:
+            self.d = self._load_sensors.measure()
         if self._measured is not None:
             x, self.state = self._measured_part(x), self._measured_part(self.state)
         if x is None:
@@ -97,7 +99,7 @@ class Simulation(Plant):
             self._reset_model()
             self._begin_episode()
         else:
-            self.x_ref = self.set_point_at(self.tick)
+            self._take_set_points()
 
     def stop(self, u_safe: Array) -> None:
         self._model.stop(u_safe)
@@ -113,8 +115,8 @@ class Simulation(Plant):
 
     def set_point_at(self, tick: int) -> Array | None:
         """The scenario's set-point, else the model's own; one object while it lasts."""
-        if passed := bisect_right(self._set_point_ticks, tick):
-            return self._set_points[passed - 1]
+        if (scheduled := self._set_points.at(tick)) is not None:
+            return scheduled
         if (own := self._model.x_ref) is not self._own_set_point[0]:
             self._own_set_point = (own, self._measured_part(own))
         return self._own_set_point[1]
@@ -136,8 +138,22 @@ class Simulation(Plant):
             self._holding = (dynamics, x_ref, steady_input(dynamics, self.C, self.checked.Q, x_ref))
         return self._holding[2]
 
+    def _take_set_points(self) -> None:
+        self.x_ref = self.set_point_at(self.tick)
+        if look_ahead := self.scenario.look_ahead:
+            last = self.tick + look_ahead
+            if self._horizon:
+                # The next episode starts afresh, so nothing is gained by moving towards it.
+                last = min(last, self._horizon - 1)
+            now = 0.0 if self.x_ref is None else self.x_ref
+            self.x_ref_ahead = self._set_points.between(min(self.tick + 1, last), last, now)
+        elif not self.scenario.set_points:
+            self.x_ref_ahead = self._measured_part(self._model.x_ref_ahead)
+
     def _measured_part(self, outputs: Array | None) -> Array | None:
-        return outputs if outputs is None or self._measured is None else outputs[self._measured]
+        if outputs is None or self._measured is None:
+            return outputs
+        return outputs[..., self._measured]
 
     def _work_out_settings(self) -> None:
         scenario = self.scenario
@@ -148,6 +164,9 @@ class Simulation(Plant):
         if self._measured is not None:
             if "model" in known:
                 raise ValueError("a starting model from the plant needs every state measured")
+            for name in known.keys() & {"x_names", "x_units"}:
+                if np.shape(known[name]) == (known.get("n"),):
+                    known[name] = [known[name][index] for index in self._measured]
             known["n"] = len(self._measured)
         for size in known.keys() & scenario.controller.keys() & {"n", "m"}:
             if scenario.controller[size] != known[size]:
@@ -167,12 +186,8 @@ class Simulation(Plant):
         self._horizon = self.checked.horizon
 
     def _prepare_set_points_and_faults(self) -> None:
-        points, faults, settings = self.scenario.set_points, self.scenario.faults, self.checked
-        self._set_point_ticks = [point.tick for point in points]
-        self._set_points = [
-            as_vector(f"set_points.{index}.x_ref", point.x_ref, settings.n)
-            for index, point in enumerate(points)
-        ]
+        faults, settings = self.scenario.faults, self.checked
+        self._set_points = SetPoints(self.scenario.set_points, settings.n)
         self._sensor_faults: SensorFaults | None = None
         if faults.on_sensors:
             self._sensor_faults = SensorFaults(faults, self.seed, settings.x_scale, self.injected)
@@ -185,8 +200,12 @@ class Simulation(Plant):
 
     def _begin_episode(self) -> None:
         self.tick = 0
-        self.x_ref = self.set_point_at(0)
+        self._take_set_points()
         self._held = self.checked.u_safe
         delay = self.scenario.input_delay
         self.in_transit = deque([self._held] * delay, maxlen=delay)
         self._sensors = Sensors(self.scenario.sensors, self.checked.n, self.seed, self.episode)
+        if (loads := len(self.checked.d_scale)) or self.scenario.sensors.loads:
+            self._load_sensors = LoadSensors(
+                self.scenario.sensors, self._model, loads, self.seed, self.episode
+            )

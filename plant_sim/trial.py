@@ -146,7 +146,7 @@ def run_trial(
         resumed=link.resumed,
         episodes=scored.episodes,
         cost=scored.cost,
-        all_knowing_cost=_comparison(plant, link.settings, run),
+        all_knowing_cost=_comparison(scenario, plant, link.settings, run),
         faults=dict(plant.injected),
         run=run,
         limits=limits,
@@ -163,15 +163,17 @@ def _period(plant: Simulation, rate: float | None, lockstep: bool) -> float | No
     return 1 / rate
 
 
-def _comparison(plant: Simulation, in_force: Settings, run: RunResult) -> float | None:
+def _comparison(
+    scenario: Scenario, plant: Simulation, in_force: Settings, run: RunResult
+) -> float | None:
     """The all-knowing LQR's cost, with the actuator range that the controller had."""
     too_long = run.interrupted and run.ticks > _TICKS_COMPARED_IN_A_HURRY
     if not plant.linear or not run.ticks or too_long:
         return None
     weights = {"Q": plant.checked.Q, "R": plant.checked.R}
     actuator = {name: getattr(in_force, name) for name in ("u_min", "u_max", "u_safe")}
-    controller = plant.scenario.controller | weights | actuator
-    scenario = plant.scenario.model_copy(update={"controller": controller})
+    controller = scenario.controller | weights | actuator
+    scenario = scenario.model_copy(update={"controller": controller})
     with suppress(Interrupted), StopSignals() as signals:
         return signals.wait(all_knowing_cost, scenario, plant.seed, run.ticks)
     return None

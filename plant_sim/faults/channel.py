@@ -1,7 +1,6 @@
 """A bad network between `Link` and its socket."""
 
 import heapq
-import time
 from collections import Counter
 from collections.abc import Callable
 from typing import Literal, NamedTuple
@@ -10,6 +9,7 @@ from plant_sim.faults.spec import Faults
 from plant_sim.seeds import Lots, Stream
 from protocol.channel import Channel
 from protocol.codec import encode
+from protocol.platform import monotonic
 from protocol.session import read
 
 _Mishap = Literal["loss", "duplicates", "reordering"]
@@ -39,7 +39,7 @@ class FaultyChannel:
         seed: int,
         injected: Counter[str],
         lockstep: bool,
-        clock: Callable[[], float] = time.monotonic,
+        clock: Callable[[], float] = monotonic,
     ) -> None:
         self._channel = channel
         self._faults = faults

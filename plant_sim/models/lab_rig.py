@@ -4,6 +4,7 @@ from pathlib import Path
 from types import SimpleNamespace
 from typing import Any
 
+from plant_sim.models.base import labels
 from plant_sim.models.tunable import TunableModel, TunableSpec
 from plant_sim.rigs import LAB_RIGS, Rig
 from plant_sim.rigs.lab import WATER_BATH
@@ -12,6 +13,17 @@ from protocol.arrays import Array
 from protocol.validation import unknown_name
 
 _RIGS = LAB_RIGS | {WATER_BATH.name: WATER_BATH}
+_LABELS = {
+    "hotend": labels({"nozzle": "°C"}, {"heater": ""}),
+    "air tube": labels({"air": "°C"}, {"heater": "V"}),
+    "chiller": labels({"plate": "°C"}, {"cooler": ""}),
+    "four tanks": labels(
+        {"left tank": "cm", "right tank": "cm"}, {"left pump": "V", "right pump": "V"}
+    ),
+    "servo": labels({"angle": "rad"}, {"motor": "V"}),
+    "cart-pole": labels({"cart": "m", "pole": "rad"}, {"force": "N"}),
+    "water bath": labels({"water": "°C"}, {"heater": ""}),
+}
 
 
 class LabRigSpec(TunableSpec):
@@ -49,4 +61,4 @@ class LabRig(TunableModel):
         self._motion.advance(self._drive)
 
     def describe(self) -> dict[str, Any]:
-        return self._rig.settings | {"dt": self._rig.dt}
+        return self._rig.settings | {"dt": self._rig.dt} | _LABELS[self._rig.name]

@@ -12,7 +12,7 @@ from plant_sim.seeds import Noise, Stream, as_deviation, generator
 from protocol.arrays import Array, as_array, as_matrix, as_vector
 from protocol.settings import MAX_INPUTS, MAX_STATES, Count, NonNegative, Positive, Size
 from protocol.state_space import zero_order_hold
-from protocol.validation import Schema
+from protocol.validation import Schema, unknown_name
 
 # The least singular value of [A − λI, B] over unstable λ that a random system must have.
 _STABILISABLE_MARGIN = 0.05
@@ -143,6 +143,14 @@ class LinearModel(Model):
         self.tick += 1
         self.dynamics = self.schedule.at(self.tick)
 
+    def parameter(self, name: str) -> Any:
+        load = self.dynamics.load
+        assert load is not None
+        known = {"load": load} | {f"load.{index}": entry for index, entry in enumerate(load)}
+        if name not in known:
+            raise ValueError(unknown_name("parameter", name, known))
+        return known[name]
+
     def truth(self) -> tuple[Array, Array] | None:
         return self.dynamics.matrices if self._reads_whole_state else None
 
@@ -179,7 +187,7 @@ class LinearModel(Model):
 
     def _sample(self, theta: Array) -> Dynamics:
         """From [A B load] around the operating point, in the scenario's time, to one tick."""
-        n = len(theta)
+        n, load = len(theta), theta[:, -1]
         if self._spec.continuous and self._dt:
             with np.errstate(all="ignore"):
                 theta = np.hstack(zero_order_hold(theta[:, :n], theta[:, n:], self._dt))
@@ -188,7 +196,7 @@ class LinearModel(Model):
         if self._spec.x_op is not None or self._u_op.any():
             theta = theta.copy()
             theta[:, -1] += self._x_op - theta[:, :n] @ self._x_op - theta[:, n:-1] @ self._u_op
-        return Dynamics(theta)
+        return Dynamics(theta, load)
 
 
 def _output_matrix(value: Any, n: int) -> Array:

@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 from pydantic import FiniteFloat
 
+from plant_sim.models.base import labels
 from plant_sim.models.gym import GymModel, GymSpec
 from plant_sim.models.tunable import TunableModel, TunableSpec
 from protocol.arrays import Array
@@ -42,6 +43,9 @@ class Pendulum(GymModel):
         angle, speed = self.subject.state
         return np.array([np.arctan2(np.sin(angle), np.cos(angle)), speed])
 
+    def describe(self) -> dict[str, Any]:
+        return super().describe() | labels({"angle": "rad", "spin": "rad/s"}, {"torque": "N m"})
+
 
 class CartPoleSpec(TunableSpec):
     def build(self, dt: float | None, seed: int, folder: Path) -> "CartPole":
@@ -59,6 +63,10 @@ class CartPole(GymModel):
         super().set_parameter(name, value)
         # MuJoCo derives constants from the masses. It overwrites the data that it is handed.
         self._mujoco.mj_setConst(self.subject.model, self._mujoco.MjData(self.subject.model))
+
+    def describe(self) -> dict[str, Any]:
+        x = {"cart": "m", "pole": "rad", "speed": "m/s", "spin": "rad/s"}
+        return super().describe() | labels(x, {"drive": ""})
 
 
 class MotorSpec(TunableSpec):
@@ -84,7 +92,9 @@ class Motor(GymModel):
         self._system.electrical_motor._update_model()
 
     def describe(self) -> dict[str, Any]:
-        return super().describe() | {"dt": self._system.tau}
+        return (
+            super().describe() | {"dt": self._system.tau} | labels({"current": "A"}, {"duty": ""})
+        )
 
 
 class HeatersSpec(TunableSpec):
@@ -128,4 +138,5 @@ class Heaters(TunableModel):
         self.subject.update((self.tick + 1) * self._dt)
 
     def describe(self) -> dict[str, Any]:
-        return {"n": 2, "m": 2, "u_min": 0, "u_max": 100}
+        named = labels({"T1": "°C", "T2": "°C"}, {"Q1": "%", "Q2": "%"})
+        return {"n": 2, "m": 2, "u_min": 0, "u_max": 100} | named

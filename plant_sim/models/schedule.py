@@ -12,9 +12,13 @@ from protocol.arrays import Array
 
 @dataclass(eq=False)
 class Dynamics:
-    """x′ = Θ [x, u, 1] with Θ = [A B c] of shape (n, n + m + 1)."""
+    """x′ = Θ [x, u, 1] with Θ = [A B c] of shape (n, n + m + 1).
+
+    `load` is the part of c that a scenario calls so, in the scenario's own units.
+    """
 
     theta: Array
+    load: Array | None = None
 
     @cached_property
     def matrices(self) -> tuple[Array, Array]:

@@ -39,6 +39,18 @@ class UserModel(TunableModel):
         return self._vector("x_ref", getattr(self.subject, "x_ref", None))
 
     @property
+    def x_ref_ahead(self) -> Array | None:  # type: ignore[override]
+        return self._numbers("x_ref_ahead", getattr(self.subject, "x_ref_ahead", None))
+
+    @property
+    def d(self) -> Array | None:  # type: ignore[override]
+        return self._vector("d", getattr(self.subject, "d", None))
+
+    @property
+    def measures_loads(self) -> bool:  # type: ignore[override]
+        return hasattr(self.subject, "d")
+
+    @property
     def finished(self) -> bool:  # type: ignore[override]
         return getattr(self.subject, "episode", 0) != self._own_episode
 
@@ -76,7 +88,11 @@ class UserModel(TunableModel):
         return getattr(self.subject, method)(*arguments) if hasattr(self.subject, method) else None
 
     def _vector(self, source: str, value: Any) -> Array | None:
+        numbers = self._numbers(source, value)
+        return None if numbers is None else numbers.ravel()
+
+    def _numbers(self, source: str, value: Any) -> Array | None:
         try:
-            return None if value is None else np.array(value, dtype=float).ravel()
+            return None if value is None else np.array(value, dtype=float)
         except (TypeError, ValueError):
             raise InputError(f"{self._name}: {source} must give numbers or None") from None
