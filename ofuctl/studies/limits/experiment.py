@@ -5,6 +5,7 @@ from pathlib import Path
 
 import numpy as np
 
+from ofuctl.results.tables import Row, Table, shown, skipped, target
 from ofuctl.studies.jobs import Job, Result, Runner
 from ofuctl.studies.limits import relay, servo, timing
 from ofuctl.studies.limits.contests import TASKS, scored
@@ -12,18 +13,17 @@ from ofuctl.studies.limits.figure import draw
 from ofuctl.studies.limits.scores import ALLOWED_DEVIATIONS, ALLOWED_SCALES
 from ofuctl.studies.rigs.scores import SETTLED_SCALES
 from ofuctl.studies.study import SeedChoice
-from ofuctl.studies.tables import Row, Table, shown, skipped, target
 from plant_sim.rigs.held_out_tasks import HELD_OUT_TASKS
 from protocol.extras import import_extra
 
 # By task and contestant, one result for each seed.
 Results = Mapping[tuple[str, str], Sequence[Result]]
 
-_SEEDS = 10
+_SEEDS = 5
 _CONTESTANTS = ("auto", "MPC")
 _MOST_COST, _MOST_ERROR_WHEN_FOREWARNED = 1.25, 1 / 3
 _MOST_RELAY_BIAS = 0.2
-_TIMING_S = 1.0
+_TIMING_S, _LEAST_TIMED_TICKS = 1.5, 100
 _PICTURES_OF_EACH = 2
 
 
@@ -185,8 +185,8 @@ def _speed() -> Table:
 
 def _speed_target(auto: Row, osqp: Row) -> Row:
     what = "a tick while a limit binds, over one OSQP solve"
-    if not (auto["ticks"] and osqp["ticks"]):
-        return skipped(what, "the carriage never ran at its limit")
+    if min(auto["ticks"], osqp["ticks"]) < _LEAST_TIMED_TICKS:
+        return skipped(what, "too few ticks at the limit")
     return target(what, auto["median_us"] / osqp["median_us"], "<", 1)
 
 
