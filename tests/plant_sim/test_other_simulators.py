@@ -39,7 +39,8 @@ def run(source, law, ticks=None, seed=0, **overrides):
 @pytest.mark.parametrize("name", ["pendulum", "cartpole", "dc-motor", "tclab"])
 def test_the_controller_is_told_only_sizes_range_and_scale(name):
     with load_scenario(name).build() as plant:
-        assert plant.settings.keys() == {"n", "m", "u_min", "u_max", "x_scale", "seed"}
+        labels = {"x_names", "x_units", "u_names", "u_units"}
+        assert plant.settings.keys() == labels | {"n", "m", "u_min", "u_max", "x_scale", "seed"}
 
 
 def test_pendulum_starts_off_upright_and_gets_heavier():

@@ -74,7 +74,7 @@ def _run_tasks(
 
 
 def _worst(results: Sequence[Result], figure: str) -> float:
-    return np.max([result[figure] for result in results]).item()  # type: ignore[no-any-return]
+    return np.max([result[figure] for result in results]).item()
 
 
 def _ratios(results: Sequence[Result], others: Sequence[Result], figure: str) -> list[float]:
