@@ -77,7 +77,7 @@ def choose_model(samples: Samples, fit: Fit, past_samples: bool = True) -> Choic
         )
     per_tick = Regression(log.samples, fit.regression.order).model()
     surprises = log.one_step_errors(per_tick)
-    feedback, white = under_feedback(log.runs), are_white(surprises)
+    feedback, white = under_feedback(log.runs, samples.m), are_white(surprises)
     # Past states would hide sensor noise and a short dead time from the one-step errors.
     measured = white and not len(per_tick.A_past)
     unstable = growth(per_tick) > _RUNS_AWAY ** (1 / max(map(len, log.runs)))

@@ -19,13 +19,13 @@ _WORSE_RATIO = 1.01
 _NO_EFFECT = "has no effect that stands out from the noise; move it further, or log for longer"
 
 
-def input_problems(samples: Samples, fit: Fit, choice: Choice) -> list[str]:
-    """One sentence for each input that leaves its column of B in doubt; none if all are rich."""
-    problems = []
-    for index, name in enumerate(samples.input_names):
-        if problem := _problem(samples.u[:, index], fit.regression, choice, index):
-            problems.append(f"{name!r} {problem}")
-    return problems
+def excitation_problems(samples: Samples, fit: Fit, choice: Choice) -> list[str | None]:
+    """Per input and load, a sentence if it leaves its own effect in doubt."""
+    problems = [_problem(samples, fit.regression, choice, j) for j in range(samples.u.shape[1])]
+    return [
+        problem and f"{'the load ' * (j >= samples.m)}{name!r} {problem}"
+        for j, (name, problem) in enumerate(zip(samples.input_names, problems, strict=True))
+    ]
 
 
 def model_problems(samples: Samples, fit: Fit, choice: Choice, response: Response) -> list[str]:
@@ -67,9 +67,15 @@ def _worse_than_nothing(samples: Samples, fit: Fit) -> list[str]:
     return problems
 
 
-def _problem(signal: Array, regression: Regression, choice: Choice, index: int) -> str | None:
+def _problem(samples: Samples, regression: Regression, choice: Choice, index: int) -> str | None:
+    signal, is_load = samples.u[:, index], index >= samples.m
     used = np.isfinite(signal) if choice.by_simulation else regression.rows
     moves = np.count_nonzero(np.diff(signal[used]))
+    if moves == 0 and np.nanmin(signal) < np.nanmax(signal):
+        return (
+            "changes only at a gap, or between rows that share a time stamp, so its effect is "
+            "unknown; log some rows before the step"
+        )
     if moves == 0:
         return "never changes, so its effect is unknown"
     if moves == 1:
@@ -82,9 +88,13 @@ def _problem(signal: Array, regression: Regression, choice: Choice, index: int) 
     others = everything
     if choice.by_simulation and not choice.feedback:
         others = [c for c in everything[n * (1 + regression.order.states) :] if c not in own]
+    if is_load:
+        # So does a load that drifts smoothly.
+        others = [c for c in others if c not in own]
     unexplained = _residual(triangle, [c for c in others if c != own[0]], signal_column)
     if unexplained < _OWN_SHARE**2 * _residual(triangle, everything[-1:], signal_column):
-        return "moves only in step with the other signals, as under pure feedback; add steps to it"
+        remedy = "" if is_load else ", as under pure feedback; add steps to it"
+        return f"moves only in step with the other signals{remedy}"
     if choice.by_simulation:
         # That fit drops the inputs that do nothing, and sees effects too slow for one step.
         return None if choice.model.B[:, index].any() else _NO_EFFECT

@@ -9,7 +9,7 @@ from ofuctl.identify.regression import Order, Regression, usable_rows
 from ofuctl.identify.samples import Samples, counted
 from protocol.arrays import Array
 from protocol.errors import InputError
-from protocol.settings import MAX_INPUTS, MAX_STATES, StartingModel, past_sample_limits
+from protocol.settings import MAX_INPUTS, MAX_STATES, Settings, StartingModel, past_sample_limits
 
 #: How many samples ahead the longer prediction looks.
 HORIZON = 10
@@ -59,8 +59,11 @@ class Fit:
 def fit_model(samples: Samples, past_samples: bool = True) -> Fit:
     """Raises InputError if the samples are too few."""
     n, m = samples.x.shape[1], samples.u.shape[1]
-    if n > MAX_STATES or m > MAX_INPUTS:
+    if n > MAX_STATES or samples.m > MAX_INPUTS:
         raise InputError(f"the limits are {MAX_STATES} states and {MAX_INPUTS} inputs")
+    if samples.loads:
+        # Refuses what `serve` would.
+        Settings.parse({"n": n, "m": samples.m, "d_scale": [1.0] * samples.loads})
     usable, needed = len(usable_rows(samples, _PLAIN)), 2 * _PLAIN.unknowns(n, m)
     if usable < needed:
         raise InputError(

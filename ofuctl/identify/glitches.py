@@ -10,7 +10,10 @@ _NEIGHBOURS_AGREE = 0.1
 
 def remove_glitches(samples: Samples) -> None:
     """Empty each reading that leaps far beyond its signal's usual range and straight back."""
-    for x, name in zip(samples.x.T, samples.state_names, strict=True):
+    measured = [*samples.x.T, *samples.u.T[samples.m :]]
+    for x, name in zip(
+        measured, samples.state_names + samples.input_names[samples.m :], strict=True
+    ):
         known = np.flatnonzero(np.isfinite(x))
         if len(known) < 3:
             continue

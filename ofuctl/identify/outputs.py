@@ -11,27 +11,51 @@ from ofuctl.identify.samples import Samples
 from protocol.errors import InputError
 from protocol.settings import StartingModel
 
-_LONGEST_STEM = 60
+_LONGEST_STEM, _LONGEST_LABEL = 60, 64
+
+
+def signal_settings(samples: Samples) -> dict[str, list]:
+    """The names, units and load sizes that the source gave, under their names as settings."""
+    n, m = samples.x.shape[1], samples.m
+    settings: dict[str, list] = {}
+    for letter, titles in (("x", samples.titles[:n]), ("u", samples.titles[n : n + m])):
+        names = [name[:_LONGEST_LABEL] for name, _ in titles]
+        units = [unit[:_LONGEST_LABEL] for _, unit in titles]
+        if any(names):
+            settings[f"{letter}_names"] = [k or f"{letter}{i}" for i, k in enumerate(names, 1)]
+        if any(units):
+            settings[f"{letter}_units"] = units
+    if samples.loads:
+        d = samples.u[:, m:]
+        half_ranges = np.nanmax(d, axis=0) / 2 - np.nanmin(d, axis=0) / 2
+        settings["d_scale"] = samples.d_scale or [float(f"{k:.2g}") or 1.0 for k in half_ranges]
+    return settings
 
 
 def config_text(samples: Samples, model: StartingModel, source: str, doubts: list[str]) -> str:
     """TOML, written by hand so that it has comments, and matrices with one row to a line."""
     table = "defaults" if samples.plant is None else f"plants.{_string(samples.plant)}"
+    m = samples.m
+    inputs, loads = (
+        ", ".join(map(repr, k)) for k in (samples.input_names[:m], samples.input_names[m:])
+    )
     lines = [
         f"# A starting model, fitted by `ofuctl identify` to {source!r}.",
         f"# States: {', '.join(map(repr, samples.state_names))}",
-        f"# Inputs: {', '.join(map(repr, samples.input_names))}",
+        f"# Inputs: {inputs}",
+        *([f"# Loads, which the rig gives as d: {loads}"] if loads else []),
         *(f"# In doubt: {doubt}." for doubt in doubts),
         "version = 1",
         "",
         f"[{table}]",
         f"n = {samples.x.shape[1]}",
-        f"m = {samples.u.shape[1]}",
+        f"m = {m}",
+        *(f"{name} = {_array(value)}" for name, value in signal_settings(samples).items()),
         "# The model holds only at the sample time of the log.",
         "# dt = ?" if samples.dt is None else f"dt = {samples.dt!r}",
         "# Give the actuators' true range, here or on the rig. The log covers:",
-        f"# u_min = {_array(np.nanmin(samples.u, axis=0).tolist())}",
-        f"# u_max = {_array(np.nanmax(samples.u, axis=0).tolist())}",
+        f"# u_min = {_array(np.nanmin(samples.u[:, :m], axis=0).tolist())}",
+        f"# u_max = {_array(np.nanmax(samples.u[:, :m], axis=0).tolist())}",
         "",
         f"[{table}.model]",
         *(f"{name} = {_array(value)}" for name, value in model.as_dict().items()),
@@ -93,10 +117,10 @@ def _string(text: str) -> str:
     return json.dumps(text, ensure_ascii=False).replace("\x7f", "\\u007f")
 
 
-def _array(value: list | int, indent: str = "") -> str:
-    if isinstance(value, int):
-        return str(value)
+def _array(value: list | float | str, indent: str = "") -> str:
+    if not isinstance(value, list):
+        return _string(value) if isinstance(value, str) else repr(value)
     if not isinstance(value[0], list):
-        return f"[{', '.join(map(repr, value))}]"
+        return f"[{', '.join(map(_array, value))}]"
     rows = "".join(f"{indent}    {_array(row, indent + '    ')},\n" for row in value)
     return f"[\n{rows}{indent}]"

@@ -27,10 +27,21 @@ class Samples:
     seconds: Array | None = None
     plant: str | None = None
     notes: list[str] = field(default_factory=list)
+    #: How many of the last columns of u are measured loads, which are fitted as inputs are.
+    loads: int = 0
+    #: Their sizes, where the source states them.
+    d_scale: list[float] = field(default_factory=list)
+    #: The name and the unit of each column of x and of u, with "" for what is unknown.
+    titles: list[tuple[str, str]] = field(default_factory=list)
 
     @property
     def rows(self) -> int:
         return len(self.x)
+
+    @property
+    def m(self) -> int:
+        """The number of inputs, without the loads."""
+        return self.u.shape[1] - self.loads
 
     @property
     def gaps(self) -> int:

@@ -18,14 +18,17 @@ _STANDARD_ERRORS = 4
 _STANDARD_ERRORS_OF_LARGEST = 5.5
 
 
-def under_feedback(runs: list[Run]) -> bool:
-    """Whether the readings foretell an input's next move better than the earlier inputs do."""
+def under_feedback(runs: list[Run], m: int) -> bool:
+    """Whether the readings foretell an input's next move better than the earlier inputs do.
+
+    Only the first `m` are inputs. The rest are loads, which no controller moves.
+    """
     run = max(runs, key=len)[:_MOST_ROWS]
     ticks, ages = np.arange(_LOOKS_BACK, len(run)), range(1, _LOOKS_BACK + 1)
     inputs = np.column_stack([np.ones(len(ticks)), *(run.u[ticks - age] for age in ages)])
     both = np.column_stack([inputs, *(run.x[ticks - age] for age in ages)])
     known = np.isfinite(both).all(axis=1)
-    for moves in (run.u[ticks] - run.u[ticks - 1]).T:
+    for moves in (run.u[ticks] - run.u[ticks - 1]).T[:m]:
         ordinary = np.abs(moves) <= np.quantile(np.abs(moves), _ORDINARY_MOVES)
         for rows in (known, known & ordinary):
             without, with_readings = (_unexplained(z[rows], moves[rows]) for z in (inputs, both))

@@ -20,6 +20,7 @@ def command(
     file: Annotated[Path, typer.Argument(help="A text log, a workbook or a recording.")],
     states: Annotated[str, typer.Option(metavar="COLS", help=f"The states, {_COLUMNS}")] = "",
     inputs: Annotated[str, typer.Option(metavar="COLS", help=f"The inputs, {_COLUMNS}")] = "",
+    loads: Annotated[str, typer.Option(metavar="COLS", help=f"Measured loads, {_COLUMNS}")] = "",
     time: Annotated[
         str | None, typer.Option(metavar="COL", help="The time column, or 'none'. Usually found.")
     ] = None,
@@ -53,13 +54,15 @@ def command(
 ) -> None:
     """Fit a starting model to a log or a recording, and write a config for `serve`."""
     from ofuctl.identify.job import identify, read_samples
-    from ofuctl.identify.logs.reader import LogOptions
+    from ofuctl.identify.logs.table import LogOptions
     from protocol.messages import plant_name
 
     if dt is not None and not 0 < dt < math.inf:
         raise InputError(f"--dt must be a positive number of seconds, not {dt}")
     mark = {"point": ".", "comma": ",", None: None}[decimal]
-    options = LogOptions(_names(states), _names(inputs), time, time_unit, mark, sheet, skip_bad)
+    options = LogOptions(
+        _names(states), _names(inputs), time, time_unit, mark, sheet, skip_bad, _names(loads)
+    )
     samples = read_samples(file, options)
     if dt and samples.dt and not math.isclose(dt, samples.dt, rel_tol=0.05):
         samples.notes.append(f"--dt is used, although the file says {samples.dt:g} s")
@@ -85,6 +88,13 @@ def _print_response(result: dict[str, Any]) -> None:
         print("\n--json lists the gains, response times and dead times.")
         return
     lines = Response.from_dict(result["response"]).lines(result["states"], result["inputs"])
+    if result["loads"]:
+        of_loads = Response.from_dict(result["load_response"])
+        lines += [
+            f"{state} from the load {load}: {of_loads.text(i, j)}"
+            for i, state in enumerate(result["states"])
+            for j, load in enumerate(result["loads"])
+        ]
     print("", *map(printable, lines), "", sep="\n")
 
 
@@ -122,12 +132,13 @@ def _print_summary(result: dict[str, Any]) -> None:
     _print_response(result)
     _print_free_run(result)
     print_table(
-        ["next", *result["states"], *result["inputs"], "offset"],
+        ["next", *result["states"], *result["inputs"], *result["loads"], "offset"],
         [
-            [name, *(f"{value:.5g}" for value in (*A, *B, c))]
-            for name, A, B, c in zip(*(result[k] for k in ("states", "A", "B", "c")), strict=True)
+            [name, *(f"{value:.5g}" for value in (*A, *B, *D, c))]
+            for name, A, B, D, c in zip(*(result[k] for k in ("states", *"ABDc")), strict=True)
         ],
-        title="A, B and c" + ("" if plain else " without past samples"),
+        title=("A, B, D and c" if result["loads"] else "A, B and c")
+        + ("" if plain else " without past samples"),
     )
     print_table(
         ["state", "samples ahead", "model", '"nothing changes"'],

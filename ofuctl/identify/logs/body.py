@@ -1,6 +1,7 @@
 """The chosen cells of every data row, and what to do with rows that are not data."""
 
 import re
+from collections import Counter
 from dataclasses import dataclass, field
 from itertools import dropwhile
 from operator import itemgetter
@@ -19,6 +20,8 @@ from ofuctl.identify.samples import counted
 from protocol.errors import InputError
 
 _NUMBER_STARTS = frozenset("0123456789-+")
+# Text that follows this share of the rows, such as "ok", belongs to them and shows no restart.
+_ROUTINE_SHARE = 0.25
 _SUMMARY = re.compile(r"(?i)\W*(?:totals?|sum|summe|mean|average|avg|median|min|max|std)\W*$")
 
 
@@ -60,6 +63,8 @@ def read_body(
     """Gather `columns` (two or more) from a table whose header has `named` cells."""
     body = Body()
     lines, width, probe = body.lines, layout.width, layout.value_columns[0]
+    last = layout.value_columns[-1]
+    interruptions: dict[int, set[str]] = {}
     reach = max(columns) + 1
     usual = width if reach <= width else -1
     pick = itemgetter(*columns)
@@ -71,6 +76,7 @@ def read_body(
         if (
             len(row) != usual
             or row[probe][:1] not in _NUMBER_STARTS
+            or row[last][:1].isalpha()
             or (probe and _SUMMARY.match(row[0]))
         ):
             if not filled_width(row) or (is_comment(row) and not any(map(is_value, row[2:]))):
@@ -80,10 +86,14 @@ def read_body(
                 continue
             row += [""] * (reach - len(row))
         if waiting:
-            _interrupt(body, layout, waiting, complaints)
+            interruptions[len(lines)] = _kinds(layout, waiting, complaints)
+            waiting.clear()
         lines.append(line)
         picked += pick(row)
     body.cells = {column: picked[i :: len(columns)] for i, column in enumerate(columns)}
+    seen = Counter(kind for kinds in interruptions.values() for kind in kinds)
+    routine = {kind for kind in seen if kind and seen[kind] > max(3, _ROUTINE_SHARE * len(lines))}
+    body.breaks = [row for row, kinds in interruptions.items() if kinds - routine]
     if body.breaks and not complaints.count:
         body.notes.append(
             f"text interrupts the data {counted(len(body.breaks), 'time')}, first above line "
@@ -100,7 +110,8 @@ def _is_whole(layout: Layout, row: Row, named: int) -> bool:
     surplus = filled_width(row) > named and len(row) > layout.width
     if surplus and any(map(is_value, row[layout.needed : layout.needed + 1] or row[-1:])):
         return False
-    return row[layout.value_columns[0]][:1] in _NUMBER_STARTS or not _is_message(layout, row)
+    opens_with_number = row[layout.value_columns[0]][:1] in _NUMBER_STARTS
+    return (opens_with_number and layout.tally(row)[0] > 1) or not _is_message(layout, row)
 
 
 def _is_message(layout: Layout, row: Row) -> bool:
@@ -109,14 +120,20 @@ def _is_message(layout: Layout, row: Row) -> bool:
     return is_comment(row) or (any(map(is_text, row)) and words > values)
 
 
-def _interrupt(
-    body: Body, layout: Layout, waiting: list[tuple[int, Row]], complaints: Complaints
-) -> None:
+def _kinds(layout: Layout, waiting: list[tuple[int, Row]], complaints: Complaints) -> set[str]:
+    """The opening words of each message between two rows, and "" for a broken row."""
+    kinds = set()
     for line, row in waiting:
-        if not (_is_message(layout, row) or is_text(row[0])):
+        if _is_message(layout, row) or is_text(row[0]) or _is_stamped_message(row):
+            kinds.add(" ".join(re.findall(r"[^\W\d]+", " ".join(row))[:2]) or "...")
+        else:
+            kinds.add("")
             complaints.add(line, _wrong_width(layout, row))
-    body.breaks.append(len(body.lines))
-    waiting.clear()
+    return kinds
+
+
+def _is_stamped_message(row: Row) -> bool:
+    return len(row) > 1 and not any(map(is_value, row[1:])) and any(map(is_text, row[1:]))
 
 
 def _close(

@@ -45,6 +45,16 @@ class Sheet:
     separator: str | None = None
     #: The first lines of a text file, unsplit.
     head_lines: list[str] = field(default_factory=list)
+    #: The header, where the form settles it. Then `rows` holds none.
+    names: Row = field(default_factory=list)
+    from_pairs: bool = False
+    #: Whether stamps say when a line reached the computer, which is some time after its sample.
+    on_arrival: bool = False
+    #: What to add to the user's column numbers.
+    shift: int = 0
+    #: The line and the cause of each cell that was left empty for being unreadable.
+    faults: list[tuple[int, str]] = field(default_factory=list)
+    notes: list[str] = field(default_factory=list)
 
     def at(self, line: int) -> str:
         return f"{self.name}, {'row' if self.separator is None else 'line'} {line}"

@@ -39,7 +39,8 @@ class Layout:
     sample: list[Row]
     #: Why a row that reads like a header is not taken for one.
     misfit: str | None = None
-    notes: list[str] = field(default_factory=list)
+    #: Where details of the capture may stand: above the data, and beside its first rows.
+    preamble: list[Row] = field(default_factory=list)
 
     @property
     def needed(self) -> int:
@@ -60,14 +61,14 @@ def find_layout(sheet: Sheet) -> Layout:
     head = [(line, row) for line, row in islice(sheet.rows(), HEAD_ROWS) if filled_width(row)]
     if not head:
         raise InputError(f"{sheet.name} is empty")
+    if sheet.names:
+        sample = [row for _, row in head if len(row) == len(sheet.names)][:200]
+        width = len(sheet.names)
+        return Layout(head[0][0], width, _value_columns(sample) or [0], [sheet.names], sample)
     numeric = [row for _, row in head if not is_comment(row) and sum(map(is_value, row)) >= 2]
     width = Counter(map(len, numeric)).most_common(1)[0][0] if numeric else 0
     usual = [row for row in numeric if len(row) == width][-100:]
-    value_columns = [
-        index
-        for index, cells in enumerate(zip(*usual, strict=True))
-        if sum(map(is_value, cells)) > sum(map(is_text, cells))
-    ]
+    value_columns = _value_columns(usual)
     layout = Layout(0, width, value_columns, [], [])
     start = (
         _first_data_row(layout, [row for _, row in head]) if value_columns and head[1:] else None
@@ -76,6 +77,10 @@ def find_layout(sheet: Sheet) -> Layout:
         raise InputError(f"{sheet.name} has no data rows with two or more columns of numbers")
     layout.first_line = head[start][0]
     layout.sample = [row for _, row in head[start:][:200] if _is_data(layout, row)]
+    beside = [row[: value_columns[0]] for row in layout.sample[:30]]
+    layout.preamble = [row for _, row in head[:start]] + beside
+    if sheet.separator == " ":
+        layout.preamble = [[" ".join(row)] for row in layout.preamble]
     for line, row in head[:start][-_HEADER_ROWS:]:
         if names := _header_names(layout, sheet, line, row):
             layout.headers.append(names)
@@ -85,8 +90,8 @@ def find_layout(sheet: Sheet) -> Layout:
                 f"but line {layout.first_line} has {filled_width(layout.sample[0])} cells"
             )
     line, row = head[start - 1]
-    if start and len(row) == width and not is_comment(row) and any(map(is_value, row)):
-        layout.notes.append(f"line {line} holds numbers, but is taken for part of the header")
+    if start and len(row) == width and not is_comment(row) and layout.tally(row)[0]:
+        sheet.notes.append(f"line {line} holds numbers, but is taken for part of the header")
     above = filled_width(row)
     split_numbers = sheet.separator == "," and _could_be_decimal_commas(layout, above)
     if layout.misfit and not layout.headers and split_numbers:
@@ -95,6 +100,18 @@ def find_layout(sheet: Sheet) -> Layout:
             "save the file again with semicolons"
         )
     return layout
+
+
+def stray_headers(layout: Layout, sheet: Sheet) -> Iterator[Row]:
+    """Rows that could be the header, but that chatter or stale rows keep from its usual place."""
+    for line, row in islice(sheet.rows(), HEAD_ROWS):
+        if layout.tally(row)[1] and (names := _header_names(layout, sheet, line, row)):
+            yield names
+
+
+def _value_columns(rows: list[Row]) -> list[int]:
+    columns = enumerate(zip(*rows, strict=True))
+    return [i for i, cells in columns if sum(map(is_value, cells)) > sum(map(is_text, cells))]
 
 
 def _is_data(layout: Layout, row: Row) -> bool:
@@ -130,7 +147,7 @@ def _is_numbered_header(row: Row, below: Row) -> bool:
 
 def _header_names(layout: Layout, sheet: Sheet, line: int, row: Row) -> Row | None:
     """A name for each column, if this row above the data has as many."""
-    splittings = [row] if sheet.separator is None else _splittings(sheet, line, row)
+    splittings = _splittings(sheet, line, row) if sheet.head_lines else [row]
     options = [[clean_name(cell) for cell in cells] for cells in splittings]
     # Between spaces, surplus names would mean that a name was split, and the rest misplaced.
     most = max(map(filled_width, layout.sample)) if sheet.separator == " " else math.inf

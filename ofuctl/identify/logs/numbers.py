@@ -30,6 +30,8 @@ _DIGITS = {
 # 1,234 is a little over one or a little over a thousand.
 _DOUBTFUL = re.compile(r"[-+(]?[1-9]\d{0,2}([.,])\d{3}(?![\d.,eE])")
 _EVIDENCE_CELLS = 2000
+# What SCPI instruments write for an overload, and for "not a number".
+_NO_READING = (9.9e37, 9.91e37)
 
 
 def proven_marks(cells: Iterable[str]) -> set[str]:
@@ -42,6 +44,12 @@ def proven_marks(cells: Iterable[str]) -> set[str]:
             if len(fitting) == 1:
                 marks.add(fitting[0])
     return marks
+
+
+def unit_of(cells: Iterable[str]) -> str:
+    """The first unit that follows a number in `cells`, if any does."""
+    numbers = (_SIGNED.fullmatch(plain(cell)) for cell in cells)
+    return next((number["unit"] for number in numbers if number and number["unit"]), "")
 
 
 @dataclass
@@ -60,7 +68,7 @@ class NumberReader:
         except ValueError:
             read = _CellReader(mark)
             values = by_cell(read, label, cells, lines, self.complaints)
-        values[~np.isfinite(values)] = np.nan
+        values[~np.isfinite(values) | np.isin(np.abs(values), _NO_READING)] = np.nan
         return values
 
     def _mark(self, label: str, cells: list[str], lines: list[int]) -> str:

@@ -30,6 +30,7 @@ _CODE_PAGES = (
     *("cp932", "gbk", "cp949", "cp950", "cp850", "cp866", "mac-roman"),
 )
 _HEAD_BYTES = 1 << 16
+_TERMINAL_CODE = re.compile(r"\x1b\[[\d;?]*[A-Za-z]")
 _STAMP_WITH_SPACES = rf"(?:{DATE}) +{CLOCK}(?: [AP]M\b)?|{CLOCK} [AP]M\b"
 _TOKEN = re.compile(rf'"[^"]*"|{_STAMP_WITH_SPACES}|[^ \t\n]+')
 # str.split would break a cell at any of these.
@@ -44,14 +45,21 @@ def _as_cp1252(error: UnicodeError) -> tuple[str, int]:
 codecs.register_error("ofuctl-cp1252", _as_cp1252)
 
 
-def text_sheet(name: str, data: bytes, wanted: Sequence[str]) -> Sheet:
-    """Decode and split a text log, in whose header the user expects the names `wanted`."""
+def decoded(name: str, data: bytes, wanted: Sequence[str]) -> str:
+    """The text of a log in which the user expects the names `wanted`, with plain line ends."""
     text = _decode(data, wanted).replace("\0", "").replace("\ufeff", "").rstrip("\x1a")
     text = text.replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n")
-    if len(re.findall(r"[\x01-\x08\x0e-\x1a]", text[:_HEAD_BYTES])) > 20:
+    # A board that starts at another baud rate sends a little noise.
+    head = text[:_HEAD_BYTES]
+    if len(re.findall(r"[\x01-\x08\x0e-\x1a]", head)) > max(20, 0.03 * len(head)):
         raise InputError(f"{name} is neither text, a workbook nor a recording")
+    return _TERMINAL_CODE.sub("", text)
+
+
+def text_sheet(name: str, text: str, separator: str | None = None) -> Sheet:
+    """Split a table at `separator`, or at the one that suits it best."""
     head = [line.rstrip("\n") for line in islice(io.StringIO(text), HEAD_ROWS)]
-    separator = _find_separator(head)
+    separator = separator or find_separator(head)
     if separator == " ":
         return Sheet(name, partial(_spaced_rows, text, head), separator, head)
     return Sheet(name, partial(_separated_rows, name, text, separator), separator, head)
@@ -80,7 +88,7 @@ def _decode(data: bytes, wanted: Sequence[str]) -> str:
     return data.decode(encoding, "ofuctl-cp1252")
 
 
-def _find_separator(head: list[str]) -> str:
+def find_separator(head: list[str]) -> str:
     """The separator that turns most of the file into values, in rows of one width."""
     lines = [line for line in head if line.strip()][-100:]
     scores = {separator: _score(lines, separator) for separator in SEPARATORS}

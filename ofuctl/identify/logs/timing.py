@@ -12,11 +12,13 @@ from ofuctl.identify.logs.columns import (
     TIME_NAME,
     Header,
     bare,
-    without_unit,
+    is_time_name,
 )
 from ofuctl.identify.logs.layout import Layout
 from ofuctl.identify.logs.numbers import NumberReader
+from ofuctl.identify.logs.pairs import LEADING
 from ofuctl.identify.logs.stamps import DAY, stamp_seconds
+from ofuctl.identify.logs.table import Table
 from ofuctl.identify.samples import Mask
 from protocol.arrays import Array
 from protocol.errors import InputError
@@ -34,6 +36,8 @@ _SPELLINGS = {
 }
 # A step further than this share from the sample time is a gap, not jitter.
 _JITTER = 0.5
+# A computer takes lines from a serial port in batches, up to about this many seconds apart.
+_BATCH_TIME = 0.1
 
 
 @dataclass
@@ -52,9 +56,10 @@ class TimeColumn:
 
 
 def time_column(
-    layout: Layout, header: Header, numbers: NumberReader, given: int | None, taken: list[int]
+    table: Table, numbers: NumberReader, given: int | None, taken: list[int]
 ) -> TimeColumn | None:
     """The column `given`, else the likeliest of those that are not `taken` as states or inputs."""
+    layout, header = table.layout, table.header
     free = [index for index in layout.value_columns if index not in taken]
     stamps = [index for index in free if _mostly(STAMP, layout.column(index))]
     rising = [i for i in free if i not in stamps and _advances(layout.column(i), numbers)]
@@ -63,6 +68,10 @@ def time_column(
     # Without a telling name, only the first column after any row numbers can be the time.
     first = [i for i in layout.value_columns if i not in counters][:1]
     unnamed = [index for index in first if index in rising]
+    if table.sheet.from_pairs:
+        # Every value has a name there, so its place says nothing.
+        named = [index for index in named if is_time_name(header.name(index))]
+        unnamed = [index for index in rising if header.name(index) == LEADING]
     # Stamps are often coarser than a column of elapsed time beside them.
     with_unit = [index for index in named if _unit_in(header.name(index))]
     order = [*with_unit, *stamps, *named, *unnamed, *counters] if given is None else [given]
@@ -101,14 +110,16 @@ def read_seconds(
     if unit is None:
         unit = _unit_by_size(times)
         taken = "the time, in" if column.guessed else "a time in"
+        whole = unit == "s" and not np.nansum(times % 1) and (cadence(times)[0] or 0) > 1
+        remedy = "--time-unit ms for milliseconds," if whole else "--time-unit"
         notes.append(
             f"{column.label!r} names no unit and is taken as {taken} {unit}; "
-            "if it is not, give --time-unit or --time"
+            f"if it is not, give {remedy} or --time"
         )
     return times * TIME_UNITS[unit]
 
 
-def cadence(times: Array) -> tuple[float | None, Mask]:
+def cadence(times: Array, on_arrival: bool = False) -> tuple[float | None, Mask]:
     """The sample time, and per row whether it comes one sample after the row before it."""
     steps = np.diff(times)
     forward = steps[steps > 0]
@@ -116,7 +127,11 @@ def cadence(times: Array) -> tuple[float | None, Mask]:
         return None, np.zeros(len(times), bool)
     usual = float(np.quantile(forward, 0.5, method="lower"))
     regular = np.abs(steps - usual) <= _JITTER * usual
-    if np.count_nonzero(steps == 0) > 0.2 * len(steps):
+    if on_arrival and usual < _BATCH_TIME:
+        # Single steps show the batches, and only their mean the sample time.
+        longest = min(np.quantile(forward, 0.9) * (1 + _JITTER), usual + _BATCH_TIME)
+        regular = (steps >= 0) & (steps <= longest)
+    elif np.count_nonzero(steps == 0) > 0.2 * len(steps):
         return _coarse_cadence(steps, regular, usual)
     return float(steps[regular].mean()), np.concatenate([[False], regular])
 
@@ -137,19 +152,36 @@ def _coarse_cadence(steps: Array, ticks: Mask, resolution: float) -> tuple[float
     return resolution / float(rows[whole & ~short].mean()), follows
 
 
-def refuse_time_as_signal(
-    layout: Layout, header: Header, numbers: NumberReader, chosen: list[int]
+def check_no_signal_is_time(
+    table: Table, numbers: NumberReader, chosen: list[int], clock: TimeColumn | None
 ) -> None:
     """Miscounting the columns, say past a pandas index, would otherwise give a wrong model."""
+    layout, header = table.layout, table.header
     for index in chosen:
-        name = header.name(index)
-        named = TIME_NAME.fullmatch(bare(name)) and without_unit(name) != "T"
-        if named and _advances(layout.column(index), numbers):
+        name, cells, number = header.name(index), layout.column(index), index + 1 - header.shift
+        if is_time_name(name) and _advances(cells, numbers):
+            remedy = "--time none if it really is one"
+            if header.numbers_channels(str(number), index):
+                remedy = f"CH{number} for the channel of that name"
             raise InputError(
-                f"{numbers.complaints.sheet.name}: column {index + 1}, {name!r}, is the time, "
+                f"{table.sheet.name}: column {number}, {name!r}, is the time, "
                 "not a state or an input (columns count from 1, with any index column); "
-                "give --time none if it really is one"
+                f"give {remedy}"
             )
+        if clock is None and index == layout.value_columns[0]:
+            steps = np.diff(_sample_values(cells, numbers))
+            if len(steps) and (np.abs(steps - steps.mean()) < _JITTER * steps.mean()).all():
+                table.sheet.notes.append(
+                    f"{header.label(index)!r} rises as evenly as a time does; check the columns"
+                )
+
+
+def counts(layout: Layout, index: int) -> bool:
+    """Whether a column holds row numbers, whatever its name."""
+    cells = [cell.strip() for cell in layout.column(index)]
+    if len(cells) < 2 or not all(re.fullmatch(r"-?\d+", cell) for cell in cells):
+        return False
+    return bool(np.median(np.diff([float(cell) for cell in cells])) == 1)
 
 
 def _mostly(pattern: re.Pattern[str], cells: list[str]) -> bool:

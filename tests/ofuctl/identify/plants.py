@@ -29,10 +29,12 @@ def sensed(x, noise, step=0.0, seed=1):
     return np.round(x / step) * step if step else x
 
 
-def identified(x, u, kept=slice(None), **options):
+def identified(x, u, kept=slice(None), loads=0, **options):
     """`kept` chooses the rows that reach the log."""
     ticks = np.arange(len(x))[kept]
     x, u = (np.reshape(a, (len(a), -1))[kept] for a in (x, u))
     names = ([f"{letter}{k}" for k in range(a.shape[1])] for letter, a in (("x", x), ("u", u)))
     follows = np.diff(ticks, prepend=-2) == 1
-    return identify(Path("log"), Samples(x, u, follows, *names, 1.0, 1.0 * ticks), **options)
+    return identify(
+        Path("log"), Samples(x, u, follows, *names, 1.0, 1.0 * ticks, loads=loads), **options
+    )

@@ -9,7 +9,7 @@ import openpyxl
 import pytest
 
 from ofuctl.identify.job import read_samples
-from ofuctl.identify.logs.reader import LogOptions
+from ofuctl.identify.logs.table import LogOptions
 from protocol.errors import InputError
 
 ROWS = 40
