@@ -120,16 +120,17 @@ class Track:
         with self._lock:
             self._alarm_notes.append((time.perf_counter_ns() + self._epoch_ns, tick, *self._alarms))
 
-    def action(self, action: dict[str, Any]) -> None:
+    def action(self, action: dict[str, Any], earlier: bool = False) -> None:
         """Note an operator's action, just applied, between a recorded tick and the next step.
 
         `action` has `time`, `source` and `do`. Its effect is read from the controller, and replay
-        repeats it in this order: settings, forget, freeze or learn, manual or auto.
+        repeats it in this order: settings, forget, freeze or learn, manual or auto. An `earlier`
+        action was taken before this recording began, so its first snapshot holds the effect.
         """
         controller = self._controller
         manual = getattr(controller, "manual", None)
         effect = {
-            "forget": bool(action["do"].get("forget")),
+            "forget": bool(action["do"].get("forget")) and not earlier,
             "frozen": getattr(controller, "frozen", False),
             "manual": None if manual is None else list(map(float, manual)),
         }
