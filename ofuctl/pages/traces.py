@@ -38,11 +38,14 @@ class _NamedEnvelope:
 
 
 class Traces:
-    """Thins ticks as they are added, in memory that does not depend on their number."""
+    """Thins ticks as they are added, in memory that does not depend on their number.
+
+    `settings` may be replaced by others of the same shape; the last give the names and limits.
+    """
 
     def __init__(self, settings: Settings, buckets: int) -> None:
         n, m = settings.n, settings.m
-        self._settings = settings
+        self.settings = settings
         self._columns = SignalColumns(settings, applied=m, cost=1, prediction_error=1, episode=1)
         self._signals = Envelope(self._columns.count, buckets)
         entries = n * (n + m)
@@ -84,7 +87,7 @@ class Traces:
     def as_dict(self) -> dict[str, Any]:
         """Strict JSON. A series is the base64 of an array (columns, buckets), low and high."""
         return self._columns.as_dict(self._signals.low, self._signals.high) | {
-            "settings": shown_settings(self._settings),
+            "settings": shown_settings(self.settings),
             "gaps": sorted((end - length, end) for length, end in self._gaps),
             "ticks_per_point": self._signals.width,
             "model": {
