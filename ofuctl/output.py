@@ -10,9 +10,13 @@ import typer
 JsonFlag = Annotated[bool, typer.Option("--json", help="Print the result as JSON.")]
 
 
+def strict_json(result: Any) -> str:
+    """Arrays become lists, and what is not finite becomes null."""
+    return json.dumps(_plain(result), allow_nan=False)
+
+
 def print_json(result: Any) -> None:
-    """Print strict JSON: arrays become lists, and what is not finite becomes null."""
-    print(json.dumps(_plain(result), allow_nan=False), flush=True)
+    print(strict_json(result), flush=True)
 
 
 def print_table(header: Sequence[str], rows: Iterable[Sequence[object]], title: str = "") -> None:

@@ -22,6 +22,8 @@ from typing import Any
 
 #: Add it to the flags of `os.open`, or Windows turns every 0x0A written into 0x0D 0x0A.
 BINARY: int = getattr(os, "O_BINARY", 0)
+#: For a listening socket. On Windows, SO_REUSEADDR would let a second server take a port in use.
+REUSE_ADDRESS = sys.platform != "win32"
 #: A long wait is cut into pieces of this length. On Windows no signal would end it.
 LONGEST_WAIT_S = 0.1 if sys.platform == "win32" else 1.0
 
