@@ -33,7 +33,7 @@ def read_recording(path: Path, options: LogOptions) -> Samples:
     for field, values in zip(fields[2:], signals, strict=True):
         known = np.where(np.isfinite(values), values, np.nan)
         column |= {f"{field}{i}": signal for i, signal in enumerate(known.T, 1)}
-    titles = {}
+    titles: dict[str, tuple[str, str]] = {}
     for k, names in (("x", settings.x_names), ("u", settings.u_names)):
         pairs = zip(names, getattr(settings, f"{k}_units"), strict=True)
         titles |= {f"{k}{i}": title for i, title in enumerate(pairs, 1)}

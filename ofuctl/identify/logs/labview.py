@@ -62,8 +62,8 @@ def labview_sheet(sheet: Sheet, wanted: Sequence[str]) -> Sheet | None:
     names = [_X, *(name for name, _ in labels)]
     indices = Header(names, len(names)).find_all(sheet.name, wanted)
     chosen = [labels[i - 1] for i in indices if i and names[i] != _X] or labels[:1]
-    table = Sheet(sheet.name, lambda: iter(rows), sheet.separator, names=names)
     rows: list[tuple[int, Row]] = []
+    table = Sheet(sheet.name, rows.__iter__, sheet.separator, names=names)
     for segment, times in _timed(table, segments, chosen):
         own = segment.labels()
         columns = [own.index(label) + 1 if label in own else None for label in labels]
@@ -90,9 +90,9 @@ def _segments(sheet: Sheet) -> Iterator[_Segment]:
             if segment:
                 yield segment
             segment, tags = _Segment(tags, [*map(clean_name, row[: filled_width(row)])]), {}
-        elif tag[:1].isalpha() or tag.startswith("*"):
+        elif tag[:1] not in "+-0123456789":
             tags[tag] = row
-        elif segment and filled_width(row) and not tag.startswith("#"):
+        elif segment and filled_width(row):
             if "Channels" in tags:
                 # A segment's header need not repeat the names.
                 yield segment

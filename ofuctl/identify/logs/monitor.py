@@ -13,7 +13,9 @@ RECEIVED = "received"
 LINE_STAMP = rf"(?:(?:{DATE})[T_ ] ?)?\d\d?:\d\d:\d\d(?:[.,:]\d+)?(?: ?[AP]M\b|Z|[-+]\d\d:?\d\d)?"
 
 _MARK = r"(?:-+>|→|[>:]|-(?= ))"
-_MARKED = re.compile(rf"\s*\[?\s*({LINE_STAMP})(?:\s*\](?: ?{_MARK})?| ?{_MARK}(?![\d.])| ->) ?")
+_MARKED = re.compile(
+    rf"[\s\"]*\[?\s*({LINE_STAMP})(?:\s*\](?: ?{_MARK})?| ?{_MARK}(?![\d.])| ->) ?"
+)
 _UNMARKED = re.compile(rf"\s*({LINE_STAMP})\s+")
 
 
@@ -25,7 +27,7 @@ def monitor_sheet(name: str, text: str, signals: Sequence[str], marked: bool) ->
     stamped = [match for line in last if (match := prefix.match(line))]
     if len(stamped) <= len(last) / 2:
         return None
-    separator = find_separator([match.string[match.end() :] for match in stamped])
+    separator = find_separator([_rest(match) for match in stamped])
     sheet = Sheet(name, partial(_rows, text, prefix, separator), separator, on_arrival=True)
     _count_as_meant(sheet, stamped, [int(signal) for signal in signals if signal.isdecimal()])
     return sheet
@@ -36,14 +38,19 @@ def usual_stamp(stamp: str) -> str:
     return re.sub(r"(:\d\d:\d\d):(?=\d{3})", r"\1.", stamp) if stamp.count(":") > 2 else stamp
 
 
+def _rest(stamp: re.Match[str]) -> str:
+    """A spreadsheet takes the stamp and the first value for one cell, and may quote it."""
+    return '"' * ('"' in stamp[0]) + stamp.string[stamp.end() :]
+
+
 def _rows(text: str, prefix: re.Pattern[str], separator: str) -> Iterator[tuple[int, Row]]:
     for number, line in enumerate(text.split("\n"), 1):
         match = prefix.match(line)
-        cells = split_line(line[match.end() if match else 0 :], separator)
+        cells = split_line(_rest(match) if match else line, separator)
         if not any(cells):
             continue
         # With its stamp, a header or a message would pass for a broken row.
-        if _is_text_line(cells):
+        if _is_text_line(cells) or (not match and is_text(cells[0])):
             comment = cells[0].startswith("#")
             yield number, ["# " * comment + RECEIVED, *cells]
         else:
@@ -63,7 +70,7 @@ def _count_as_meant(sheet: Sheet, stamped: list[re.Match[str]], numbers: list[in
     Counting what stands between the separators comes first, as in any other table.
     """
     separator = sheet.separator or ""
-    rests = [split_line(match.string[match.end() :], separator) for match in stamped]
+    rests = [split_line(_rest(match), separator) for match in stamped]
     rows = [(m, rest) for m, rest in zip(stamped, rests, strict=True) if any(map(is_value, rest))]
     if not (numbers and rows):
         return

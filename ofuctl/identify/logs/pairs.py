@@ -3,7 +3,8 @@
 import re
 from collections import Counter
 from collections.abc import Iterator, Sequence
-from functools import lru_cache, partial
+from functools import lru_cache
+from itertools import islice
 from typing import NamedTuple
 
 from ofuctl.identify.logs.cells import Row, Sheet, plain, quoted
@@ -20,7 +21,9 @@ LEADING = "leading number"
 _NUMBER = r"[-+]?\.?\d(?:[.,']*\d)*+\.?(?:[eE][-+]?\d+)?(?: +[-+]?\d[\d.]*+(?![\w ]?[:=]|\w))*"
 _WORD = r"(?i:[-+]?(?:nan|inf)|ovf|n/a|null|none|true|false|on|off)(?![\w:=])"
 # A printer writes a reading's target after a slash.
-_VALUE = re.compile(rf"([:=]|(?<=\d) ?/)\s*\"?({LINE_STAMP}|{_NUMBER}|{_WORD})")
+_VALUE = re.compile(rf"([:=]|(?<=\d) ?/)\s*\"?({LINE_STAMP}|\d{{4}}-\d\d-\d\d|{_NUMBER}|{_WORD})")
+# A sign that is not within a time of day: a quick way to rule out most tables.
+_ANY_PAIR = re.compile(r"=|:(?<!\d:)|:(?!\d\d[:., \t;\n])")
 _OPENINGS = {
     RECEIVED: re.compile(rf"[^:=]*?(?<![\d:])({LINE_STAMP})"),
     # Klipper's statistics, and ESP-IDF's log.
@@ -29,7 +32,7 @@ _OPENINGS = {
     LEADING: re.compile(r"[\s\[(]*(\d+(?:[.,]\d+)?)(?:[\])\s,;|]|:\s)"),
 }
 _AFTER_VALUE = re.compile(r"(?P<glued>[^\s,;|\"'{}()\[\]]*)(?: ?(?P<spaced>[^\s,;|\"]+))?")
-_NAME_END = re.compile(r"(?:[\w@°%][\w@°%./-]* ?)+(?:\([^()]*\)|\[[^\[\]]*\])?$")
+_NAME_END = re.compile(r"(?:[\w@°%][\w@°%./-]*+ ?)++(?:\([^()]*\)|\[[^\[\]]*\])?$")
 _SECTION = re.compile(r"([^\W\d][\w.-]*(?: \w+)?)\]?:\s*$")
 _FILLER = re.compile(r"^(?:(?:ok|Recv|echo|DEBUG|INFO|WARN(?:ING)?|ERROR)\b\s*)+(?=\S|$)")
 _LONGEST_NAME = 80
@@ -54,33 +57,53 @@ class _Line(NamedTuple):
 
 def pairs_sheet(name: str, text: str, wanted: Sequence[str]) -> Sheet | None:
     """A column for each name that keeps coming back, and a row for each sample. None without."""
+    if not list(islice(_ANY_PAIR.finditer(text), _FEWEST_LINES - 1, _FEWEST_LINES)):
+        return None
     lines = [_parse(k, line) for k, line in enumerate(text.split("\n"), 1) if line.strip()]
-    shapes = {id(line.shape): line.shape for line in lines}
-    units: dict[_Field, Counter[str]] = {}
-    for key, count in Counter(id(line.shape) for line in lines).items():
-        for field, (_, unit) in shapes[key].items():
-            units.setdefault(field, Counter())[unit] += count
-    counts = {field: seen.total() for field, seen in units.items()}
-    most = max((count for field, count in counts.items() if field.name not in _OPENINGS), default=0)
-    if most < _FEWEST_LINES:
+    counts, units = _regular_fields(lines, wanted)
+    if len(fields := list(counts)) < 2:
         return None
-    least = max(_FEWEST_LINES, _REGULAR_SHARE * most)
-    fields = [f for f in counts if counts[f] >= least or (f.name in wanted and not f.repeat)]
-    if len(fields) < 2:
-        return None
-    usual = {field: units[field].most_common(1)[0][0] for field in fields}
-    names = [with_unit(field.name, usual[field]) for field in fields]
-    sheet = Sheet(name, lambda: iter(rows), " ", names=names, from_pairs=True, on_arrival=True)
+    names = [with_unit(field.name, units[field]) for field in fields]
     header = Header(names, len(names), by_last_words=True)
     chosen = [fields[index] for index in header.find_all(name, wanted)] or fields
-    clocks = [f for f in fields if f.name in _OPENINGS or is_time_name(f.name)]
+    clocks = [field for field in fields if field.name in _OPENINGS or is_time_name(field.name)]
     # A time may have a line to itself.
-    timely = [f for f in clocks if f.name not in _OPENINGS and counts[f] <= 1.1 * counts[chosen[0]]]
-    order = {field: k for k, field in enumerate(f for f in fields if f in chosen + timely)}
+    own_line = [
+        field
+        for field in clocks
+        if field.name not in _OPENINGS and 0.9 < counts[field] / counts[chosen[0]] < 1.1
+    ]
+    order = [field for field in fields if field in chosen + own_line]
+    if sum(line.shape.keys() >= set(order) for line in lines) > _WHOLE_SHARE * max(
+        counts[field] for field in order
+    ):
+        # Where a sample is one line, a name that stands alone is part of a message.
+        values = {field for field in fields if field.name not in _OPENINGS}
+        lines = [k if len(values & k.shape.keys()) > 1 else k._replace(shape={}) for k in lines]
+    rows: list[tuple[int, Row]] = []
+    sheet = Sheet(name, rows.__iter__, " ", names=names, from_pairs=True, on_arrival=True)
     samples = list(_samples(lines, order, timed=bool(clocks)))
-    _check_grouping(sheet, samples, chosen, counts)
-    rows = list(map(partial(_row, sheet, usual, chosen), samples))
+    _check_grouping(sheet, samples, {field: counts[field] for field in chosen})
+    rows += (_row(sheet, units, chosen, sample) for sample in samples)
     return sheet
+
+
+def _regular_fields(
+    lines: list[_Line], wanted: Sequence[str]
+) -> tuple[dict[_Field, int], dict[_Field, str]]:
+    """Of the fields that are no chatter, in their order: how often each occurs, and its unit."""
+    shapes = {id(line.shape): line.shape for line in lines}
+    seen: dict[_Field, Counter[str]] = {}
+    for key, count in Counter(id(line.shape) for line in lines).items():
+        for field, (_, unit) in shapes[key].items():
+            seen.setdefault(field, Counter())[unit] += count
+    counts = {field: units.total() for field, units in seen.items()}
+    most = max((count for field, count in counts.items() if field.name not in _OPENINGS), default=0)
+    if most < _FEWEST_LINES:
+        return {}, {}
+    least = max(_FEWEST_LINES, _REGULAR_SHARE * most)
+    kept = [f for f in counts if counts[f] >= least or (f.name in wanted and not f.repeat)]
+    return {f: counts[f] for f in kept}, {f: seen[f].most_common(1)[0][0] for f in kept}
 
 
 def _parse(number: int, text: str) -> _Line:
@@ -146,7 +169,7 @@ def _unit(after: str, ends_line: bool) -> tuple[str, str]:
     return "", after
 
 
-def _samples(lines: list[_Line], order: dict[_Field, int], timed: bool) -> Iterator[list[_Line]]:
+def _samples(lines: list[_Line], order: list[_Field], timed: bool) -> Iterator[list[_Line]]:
     """The lines of each sample, which ends where the names of `order` start over.
 
     Where no clock can show a restart, other lines between samples are passed on, each by itself.
@@ -155,7 +178,7 @@ def _samples(lines: list[_Line], order: dict[_Field, int], timed: bool) -> Itera
     others: list[list[_Line]] = []
     reached = len(order)
     for line in lines:
-        places = [place for field, place in order.items() if field in line.shape]
+        places = [place for place, field in enumerate(order) if field in line.shape]
         if not places:
             others += [] if timed else [[line._replace(shape={})]]
             continue
@@ -167,13 +190,11 @@ def _samples(lines: list[_Line], order: dict[_Field, int], timed: bool) -> Itera
     yield sample
 
 
-def _check_grouping(
-    sheet: Sheet, samples: list[list[_Line]], chosen: list[_Field], counts: dict[_Field, int]
-) -> None:
+def _check_grouping(sheet: Sheet, samples: list[list[_Line]], chosen: dict[_Field, int]) -> None:
     samples = [sample for sample in samples if sample[0].shape]
     whole = [s for s in samples if all(any(f in line.shape for line in s) for f in chosen)]
     if len(whole) < _WHOLE_SHARE * len(samples):
-        often = ", ".join(f"{f.name!r} on {counted(counts[f], 'line')}" for f in chosen[:8])
+        often = ", ".join(f"{f.name!r} on {counted(count, 'line')}" for f, count in chosen.items())
         raise InputError(f"{sheet.name}: every sample needs each name once, but there is {often}")
     if len(middle := whole[len(whole) // 2]) > 1:
         sheet.notes.append(

@@ -2,15 +2,16 @@
 
 import re
 from collections.abc import Iterator
-from itertools import zip_longest
+from itertools import pairwise
 
 from ofuctl.identify.logs.cells import Row, plain
 
 _KEY = re.compile(
     r"(?:(?P<period>(?:sampl(?:e|ing)|time|horizontal|x)[ _]?(?:interval|period|step|increment)"
-    r"|sampl(?:e|ing)[ _]?time|increment|interval|[xt][ _]?inc|delta[ _]?[xt]|dt)"
+    r"|sampl(?:e|ing)[ _]?time|increment|interval|[xt][ _]?inc|delta[ _]?[xt]|(?-i:dt))"
     r"|sampl(?:e|ing)[ _]?(?:rate|frequency)|fs)"
-    r"\s*(?:[(\[](?P<unit>[^)\]]*)[)\]])?\s*[:=]?\s*(?P<value>.*)",
+    # A whole number straight after it is part of a name, as in "FS1".
+    r"(?! ?\d+$)\s*(?:[(\[](?P<unit>[^)\]]*)[)\]])?\s*[:=]?\s*(?P<value>.*)",
     re.IGNORECASE,
 )
 _QUANTITY = re.compile(r"(?:CH\d:)?\+?(\d+(?:[.,]\d*)?(?:[eE][-+]?\d+)?)\s*(\S*)")
@@ -28,7 +29,7 @@ def stated_period(rows: list[Row]) -> tuple[float, str] | None:
 
 def _statements(rows: list[Row]) -> Iterator[tuple[bool, float, str]]:
     """A key's value is in its own cell, in the next one, or in the one below."""
-    for row, below in zip_longest(rows, rows[1:], fillvalue=[]):
+    for row, below in pairwise([*rows, []]):
         cells = [plain(cell).lstrip("#%/ ") for cell in row]
         for i, cell in enumerate(cells):
             if not (key := _KEY.fullmatch(cell)):

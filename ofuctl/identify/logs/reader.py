@@ -89,9 +89,11 @@ class TableReader:
             _apply_times(samples, times, clock, table.sheet)
         if stated and samples.dt is None:
             samples.dt = float(f"{stated[0]:.5g}")
-            samples.notes.append(f"the sample time is from the header's {quoted(stated[1])}")
+            samples.notes.append(
+                f"the sample time is from {quoted(stated[1])}; give --dt if that is wrong"
+            )
             if clock is None:
-                samples.seconds = np.arange(samples.rows) * samples.dt
+                samples.seconds = np.arange(samples.rows, dtype=np.float64) * samples.dt
         elif stated and not same_period(stated[0], samples.dt):
             samples.notes.append(f"the time column is used, although it says {quoted(stated[1])}")
 

@@ -91,7 +91,9 @@ def _in_text(name: str, text: str, options: LogOptions) -> Table:
                 return _in_sheet(sheet, options)
         except InputError as error:
             failures.append(error)
-    listing = [error for error in failures if isinstance(error, _UnknownColumnError)]
+    listing: list[InputError] = [
+        error for error in failures if isinstance(error, _UnknownColumnError)
+    ]
     try:
         if sheet := pairs_sheet(name, text, options.columns):
             return _in_sheet(sheet, options)

@@ -6,7 +6,8 @@ from ofuctl.identify.logs.cells import UNIT
 
 _SPELLED = (
     r"(?:milli|micro)?(?:seconds?|volts?|amps?|amperes?|watts?)|percent|pct|celsius|kelvin|counts"
-    r"|deg(?:rees?)?(?: ?[CF])?|Â?[°*o] ?[CF]|%RH|ppm|lux|m?L(?:/(?:s|min|h))?|[mck]?m/(?:s2|s|h)"
+    r"|deg(?:rees?)?(?: ?[CF])?|Â?[°*o] ?[CF]|%RH|ppm|lux|m?L(?:/(?:s|min|h))?"
+    r"|[mck]?m/(?:s\^?2|s|h)|[kmμ]?(?:ohms?|Ω|Wh|Ah)|[kmμu](?:N|T|g|J)|°/s|deg/s"
 )
 KNOWN_UNIT = re.compile(rf"{_SPELLED}|{UNIT}", re.IGNORECASE)
 
