@@ -13,6 +13,7 @@ from numpy.typing import ArrayLike
 from controller_service import snapshots
 from controller_service.budget import Pacer
 from controller_service.fallback import law_of, stand_in
+from controller_service.fittings import Fittings
 from controller_service.frame import (
     APPLIED_GIVEN,
     HEADER,
@@ -26,16 +27,20 @@ from controller_service.frame import (
 from controller_service.methods import registry
 from controller_service.methods import tick as io
 from controller_service.methods.auto import AutoMethod
+from controller_service.methods.orders import FROZEN, FROZEN_BLANK, LEARNING
 from controller_service.modes import alarm_names, alarm_trip, next_mode, warning_of
+from controller_service.outlook import Outlook
 from controller_service.response import Response, describe
-from controller_service.supervision.supervisor import restart
+from controller_service.supervision.supervisor import Supervisor, restart
 from controller_service.vectors import SignalWriter
-from protocol.arrays import Array
+from protocol.arrays import Array, as_vector
 from protocol.box import Box
+from protocol.errors import InputError, SettingsError
 from protocol.input_limits import InputLimits
 from protocol.law import Law
 from protocol.messages import MODES
-from protocol.settings import Settings, StartingModel
+from protocol.settings import LIVE, Settings, StartingModel
+from protocol.stepping import fresh_memory
 from protocol.trips import Trip, trip_warning
 
 _EVENTS, _MODE = HEADER.index("events"), HEADER.index("mode")
@@ -75,8 +80,8 @@ class Controller:
     """An adaptive controller: give `step` each reading, and apply the input that it returns.
 
     Takes the settings by name, or one `Settings`. `clock` gives monotonic seconds for `budget`.
-    After each step, `mode` is one of normal, hold, fallback, safe and tripped, `warning` says
-    what was unusual, if anything, `trip` why it is tripped, and `ticks` counts the steps.
+    After each step, `mode` is one of normal, manual, hold, fallback, safe and tripped, `warning`
+    says what was unusual, if anything, `trip` why it is tripped, and `ticks` counts steps.
     """
 
     def __init__(
@@ -109,22 +114,30 @@ class Controller:
         self.frame = loop.frame
         self._cells, self._u = loop.frame.data, loop.u
         self._write_x = SignalWriter("x", loop.x).write
-        self._write_ref = SignalWriter("x_ref", loop.x_ref).write
+        self._write_ref = SignalWriter("x_ref", loop.x_ref, spreads=True).write
         self._write_applied = SignalWriter("u_applied", loop.u_applied).write
         self._u_cells, self._applied_cells = loop.u.data, loop.u_applied.data
         self._ref_cells, self._zero_ref = loop.x_ref.data, np.zeros(loop.n).data
         self.mode = MODES[int(loop.frame[_MODE])]
+        self._fittings, self._outlook = Fittings(self.settings, loop), Outlook(self.settings, loop)
+        self._always_fitted = self._fittings.are_needed or bool(self.settings.d_scale.size)
+        # Whether the next step takes the long way even if it has neither keyword.
+        self._fitted = self._always_fitted
 
     def step(
         self,
         x: ArrayLike | None,
         x_ref: ArrayLike | None = None,
         u_applied: ArrayLike | None = None,
+        *,
+        d: ArrayLike | None = None,
+        x_ref_ahead: ArrayLike | None = None,
     ) -> Array:
         """The input (m,) for the state x (n,): always finite, and within the limits.
 
         `x_ref` is this tick's set-point, zero if absent. `u_applied` is what drove the plant since
-        the previous step, the last input returned if absent. A wrong shape raises InputError.
+        the previous step, the last input returned if absent. `d` holds the measured loads now, and
+        `x_ref_ahead` a row for each coming tick's set-point. A wrong shape raises InputError.
         """
         self._write_x(x)
         if x_ref is None:
@@ -137,6 +150,24 @@ class Controller:
         else:
             self._write_applied(u_applied)
             self._cells[_EVENTS] = self._events | APPLIED_GIVEN
+        if self._fitted or d is not None or x_ref_ahead is not None:
+            self._compute_fitted(self._outlook.read(d, x_ref_ahead, self.look_ahead))
+        else:
+            self._compute()
+        return self._u.copy()
+
+    def _compute_fitted(self, extras: Array | None) -> None:
+        coming, fittings = self._outlook.give(extras), self._fittings
+        self._fitted = self._always_fitted or extras is not None
+        if not fittings.are_needed:
+            return self._compute()
+        fittings.enter(1 + _skipped(self._events))
+        fittings.unwrap_ahead(coming)
+        self._compute()
+        fittings.leave(self.mode)
+
+    def _compute(self) -> None:
+        """From the signals in the frame to the input in it."""
         self.ticks += 1
         if self._events or self.mode != "normal":
             self._take_events()
@@ -147,13 +178,12 @@ class Controller:
             outcome = self._tick()
         except Exception as error:  # noqa: BLE001 - whatever failed, the plant needs an input
             self._loop.missed += 1
-            u = self._settle(io.NUMERICAL_FAILURE)
+            self._settle(io.NUMERICAL_FAILURE)
             self.warning = f"{self.warning}: {error!r}"
-            return u
+            return
         if outcome or self.mode != "normal":
             return self._settle(outcome)
         self.warning = None
-        return self._u.copy()
 
     def skip(self, ticks: int = 1) -> None:
         """Say that `ticks` went by unseen, so that nothing is learned across the gap."""
@@ -177,6 +207,71 @@ class Controller:
             self._events |= LATCHED
             self._trip(trip)
 
+    def set_manual(self, u: ArrayLike | None) -> None:
+        """Give this input (m,) from the next step on, in mode manual. None goes back to control.
+
+        The rate limit, the box and the learning go on as before.
+        """
+        orders, settings = self._loop.orders, self.settings
+        if u is not None:
+            try:
+                u = as_vector("the manual input", u, settings.m)
+            except ValueError as error:
+                raise InputError(str(error)) from None
+            if not ((settings.u_min <= u) & (u <= settings.u_max)).all():
+                raise InputError("the manual input must lie between u_min and u_max")
+            orders.u[:] = u
+        orders.manual = u is not None
+
+    @property
+    def manual(self) -> Array | None:
+        return self._loop.orders.u.copy() if self._loop.orders.manual else None
+
+    def freeze(self) -> None:
+        """Stop learning, and go on with the model as it is. Without one, the mode is safe."""
+        self._loop.orders.frozen = FROZEN_BLANK if self.learned is None else FROZEN
+
+    def learn(self) -> None:
+        """Go on learning after `freeze`."""
+        self._loop.orders.frozen = LEARNING
+
+    @property
+    def frozen(self) -> bool:
+        return bool(self._loop.orders.frozen)
+
+    def forget(self) -> None:
+        """Start learning afresh, from the input in force and from the `model` setting, if any."""
+        loop, fresh = self._loop, self._start_afresh()
+        model = slice(self._layout.A.start, None)
+        loop.frame[model], loop.loads.D[:], loop.has_law = fresh.frame[model], 0.0, 0
+        if self.frozen:
+            self.freeze()
+
+    def retune(self, settings: Settings) -> None:
+        """Go on with what has been learned under other weights, scales or limits.
+
+        Only the settings in `protocol.settings.LIVE` may differ. Otherwise, SettingsError.
+        """
+        old, new = self.settings.as_dict(), settings.as_dict()
+        if fixed := [name for name in new if name not in LIVE and new[name] != old[name]]:
+            raise SettingsError(f"{', '.join(fixed)} cannot change while the loop runs")
+        method, _ = snapshots.load(self.snapshot(), settings)
+        if isinstance(method, AutoMethod):
+            method.retune()
+        # The supervisor counts in scales, so under new ones it has to begin again.
+        if new["x_scale"] != old["x_scale"]:
+            method.loop.supervisor.overwrite(Supervisor(settings), spare=method)
+        self.settings, self._limits = settings, InputLimits(settings)
+        self._box.set_limits(settings)
+        self._install(method)
+
+    def _start_afresh(self) -> io.Loop:
+        """Returns the loop that a new controller would have."""
+        fresh = type(self._method)(self.settings)
+        self._method.overwrite(fresh, spare=self._loop)
+        self._loop.started = 0
+        return fresh.loop
+
     def _take_events(self) -> None:
         loop, events, self._events = self._loop, self._events, 0
         if events & (NEW_EPISODE | RESET):
@@ -197,30 +292,30 @@ class Controller:
         self.mode, self.frame[_MODE] = mode, MODES.index(mode)
 
     def _trip(self, trip: Trip) -> None:
-        self.trip, self.warning = trip, trip_warning(trip)
+        self.trip = trip.named(self.settings)
+        self.warning = trip_warning(self.trip)
         self._set_mode("tripped")
 
-    def _settle(self, outcome: int) -> Array:
+    def _settle(self, outcome: int) -> None:
         """Choose the mode after an unusual tick, and the input where the method gave none."""
         loop, settings, before = self._loop, self.settings, self.mode
         trip = self._box.check(loop.x.tolist())
         if outcome & io.ALARM_TRIPS:
             trip = alarm_trip(loop)
         if outcome & io.MODEL_LOST:
-            self._method.overwrite(type(self._method)(settings), spare=loop)
-            loop.started = 0
+            self._start_afresh()
         if self.trip is None and trip is None:
             mode = next_mode(outcome, loop.missed, settings.hold_ticks, bool(loop.has_law))
-            if mode != "normal":
+            if mode not in ("normal", "manual"):
                 self._u[:], mode = stand_in(loop, self._limits, mode, before)
             self._set_mode(mode)
             self.warning = warning_of(outcome, self.alarms)
             if settings.trip_on_safe and mode == "safe" and before != "safe":
                 trip = Trip("safe")
-        if trip := self.trip or trip:
+        if self.trip is None and trip is not None:
             self._trip(trip)
+        if self.trip is not None:
             self._u[:] = settings.u_safe
-        return self._u.copy()
 
     @property
     def alarms(self) -> tuple[str, ...]:
@@ -287,7 +382,17 @@ class Controller:
         """An upper bound on the memory of a controller with these settings."""
         return 8 * registry.METHOD_CLASSES[settings.method].floats(settings) + 200_000
 
-    def repeat(self, frame: Array) -> Array:
+    @property
+    def look_ahead(self) -> int:
+        """How many rows of `x_ref_ahead` the next step can use. 0 if it refuses them."""
+        return self._method.sight() if isinstance(self._method, AutoMethod) else 0
+
+    @property
+    def extras(self) -> Array | None:
+        """Internal: what the last step used beyond its frame, the loads first."""
+        return self._outlook.extras
+
+    def repeat(self, frame: Array, extras: Array | None = None) -> Array:
         """Internal: redo a recorded tick, with the events and the amount of search that it had."""
         layout, events = self._layout, int(frame[_EVENTS])
         if events & RESET:
@@ -296,12 +401,16 @@ class Controller:
             self.latch(Trip())
         self._events = events & ~APPLIED_GIVEN
         units = min(max(int(frame[io.WORK]), 0), self._method.units)
-        applied = frame[layout.u_applied] if events & APPLIED_GIVEN else None
+        self._write_x(frame[layout.x])
+        self._write_ref(frame[layout.x_ref])
+        self._write_applied(frame[layout.u_applied] if events & APPLIED_GIVEN else self._u)
+        self._cells[_EVENTS] = events
         usual, self._tick = self._tick, partial(self._advance, self._method, True, units, True)
         try:
-            return self.step(frame[layout.x], frame[layout.x_ref], applied)
+            self._compute_fitted(extras)
         finally:
             self._tick = usual
+        return self._u.copy()
 
     def snapshot(self) -> snapshots.Snapshot:
         """Copies of all that is needed to carry on exactly. The names inside are internal."""
@@ -313,6 +422,8 @@ class Controller:
         method, status = snapshots.load(snapshot, self.settings)
         self.ticks, self._events, self._box.outside_ticks, self.trip = status
         self._install(method)
+        if self.trip is not None:
+            self._trip(self.trip)
 
     def resume(self, snapshot: Mapping[str, np.ndarray]) -> None:
         """Keep a snapshot's learning for a plant that has been away. A trip stays latched.
@@ -323,7 +434,8 @@ class Controller:
         self.restore(snapshot)
         self._start_over()
         self._box.outside_ticks = 0
-        self._u[:] = self.settings.u_safe
+        self._u[:] = self._loop.smooth_u[:] = self.settings.u_safe
+        self._loop.stepping[:] = fresh_memory(self.settings)
 
     def __reduce__(self) -> tuple[Any, ...]:
         return type(self), (self.settings,), self.snapshot()

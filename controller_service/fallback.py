@@ -1,22 +1,40 @@
 """Internal: the input for a tick on which the method gave none."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from controller_service.methods import tick as io
 from controller_service.methods.handover import UNBOUNDED
+from protocol.arrays import Array
 from protocol.input_limits import InputLimits, clamped
 from protocol.law import Law
 
 
 def law_of(loop: io.Loop) -> Law | None:
-    if not loop.has_law:
+    """None in manual: a fixed input must not outlast the controller that watches it."""
+    if not loop.has_law or loop.orders.manual:
         return None
     states, inputs = map(int, loop.law_shape.tolist())
     gain = loop.law_gain[:, : loop.n * (1 + states) + loop.m * inputs].copy()
     low, high = loop.terms.low, loop.terms.high
     low, high = np.where(low > -UNBOUNDED, low, -np.inf), np.where(high < UNBOUNDED, high, np.inf)
     rule = loop.glitch_jump, loop.glitch_ticks
-    return Law(gain, loop.law_bias.copy(), states, inputs, low, high, *rule)
+    law = Law(gain, loop.law_bias.copy(), states, inputs, low, high, *rule)
+    if loop.terms.x_shift.any():
+        shifts = [loop.terms.x_shift] * (1 + states) + [loop.terms.u_shift] * inputs
+        law.bias[:] += loop.terms.u_shift - gain @ np.concatenate(shifts)
+    if loop.loads.D.any():
+        law = replace(law, load_gain=_load_gain(loop, law), d=loop.loads.d * loop.loads.unit)
+    return replace(law, centre=loop.aim.copy()) if loop.wraps else law
+
+
+def _load_gain(loop: io.Loop, law: Law) -> Array:
+    """The steady input that best cancels each load, less what the law's past inputs carry on."""
+    weight = 1 / loop.x_scale[:, None]
+    steady = -np.linalg.pinv(weight * loop.B) @ (weight * loop.loads.D)
+    on_inputs = law.gain[:, loop.n * (1 + law.past_states) :]
+    return steady - on_inputs @ np.tile(steady, (law.past_inputs, 1))
 
 
 def stand_in(loop: io.Loop, limits: InputLimits, mode: str, before: str) -> tuple[list[float], str]:

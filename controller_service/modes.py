@@ -13,6 +13,11 @@ _WARNINGS = (
     (io.WAS_GLITCH, "the previous reading was a glitch, and has been unlearned"),
     (io.CHANGED, "a change of the plant was detected"),
     (io.AIMS_INSIDE, "x_ref lies beyond x_min or x_max, so the aim is a point inside them"),
+    (io.AIMS_AT_LIMIT, "x_ref lies beyond a soft limit, so the aim is that limit"),
+    (io.BEYOND_SOFT, "x is beyond a soft limit"),
+    (io.BAD_LOAD, "d is missing or jumped too far to believe, so its last value is used"),
+    (io.BAD_AHEAD, "x_ref_ahead holds what is not a usable number, so it was ignored"),
+    (io.NO_MODEL, "learning was frozen before there was a model"),
     (io.UNREACHABLE, "the set-point seems unreachable; holding the nearest reachable state"),
     (io.NOT_STABILISABLE, "the estimated model cannot be stabilised"),
 )
@@ -22,9 +27,11 @@ def next_mode(outcome: int, lost_ticks: int, hold_ticks: int, has_law: bool) -> 
     """For a loop that is not tripped. `lost_ticks` counts ticks in a row with no usable reading."""
     if outcome & (io.BAD_READING | io.GLITCH | io.OUT_OF_BOX):
         return "hold" if lost_ticks <= hold_ticks else "safe"
-    if outcome & io.NUMERICAL_FAILURE:
+    if outcome & io.NUMERICAL_FAILURE and not outcome & io.MANUAL:
         return "fallback" if has_law else "safe"
-    return "normal"
+    if outcome & io.NO_MODEL:
+        return "safe"
+    return "manual" if outcome & io.MANUAL else "normal"
 
 
 def alarm_names(bits: int) -> tuple[str, ...]:

@@ -24,7 +24,10 @@ from protocol.trips import TRIP_CAUSES, Trip
 VERSION = 2
 _LEARNED = "learned."
 # These parts are soon made up again, so a snapshot may lack them or have them in another shape.
-_DISPENSABLE = ("loop.terms.", "loop.supervisor.", "loop.unwatched")
+_DISPENSABLE = (
+    *("loop.terms.", "loop.supervisor.", "loop.unwatched", "loop.orders.", "loop.loads."),
+    *("loop.aim", "loop.smooth_u", "loop.stepping"),
+)
 
 Snapshot = dict[str, np.ndarray]
 
@@ -62,6 +65,8 @@ def load(snapshot: Mapping[str, np.ndarray], settings: Settings) -> tuple[Method
         raise InputError(f"the snapshot has version {version}; this ofuctl reads up to {VERSION}")
     if (name, n, m) != (METHODS.index(settings.method), settings.n, settings.m):
         raise InputError("the snapshot was taken with another method, n or m")
+    if np.size(snapshot.get("loop.loads.d", ())) != len(settings.d_scale):
+        raise InputError("the snapshot was taken with another number of loads")
     if is_exact(snapshot, settings):
         method = METHOD_CLASSES[settings.method](settings)
         kept = list(method.kept())

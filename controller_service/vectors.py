@@ -12,9 +12,11 @@ from protocol.errors import InputError
 
 
 class SignalWriter:
-    """Writes one named vector. None stands for NaN, and a bare number for a single entry."""
+    """Writes one named vector. None stands for NaN, and a bare number for a single entry, or
+    with `spreads` for every entry."""
 
-    def __init__(self, name: str, target: Array) -> None:
+    def __init__(self, name: str, target: Array, spreads: bool = False) -> None:
+        self._spreads = spreads
         self._name, self._target, self._shape = name, target, target.shape
         self._buffer = target.data
         self._pack = struct.Struct(f"{len(target)}d").pack_into
@@ -39,6 +41,8 @@ class SignalWriter:
             array = np.array(value, dtype=object)
         except ValueError:
             raise InputError(f"{self._name} must be a flat list of numbers") from None
+        if array.size == 1 and self._spreads:
+            return [self._number(array.item())] * size
         if array.ndim > 2 or array.size != size or (size > 1 and size not in array.shape):
             raise InputError(f"{self._name} must hold {size} number(s), not shape {array.shape}")
         return [self._number(entry) for entry in array.flat]

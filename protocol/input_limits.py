@@ -2,6 +2,7 @@
 
 import math
 
+from protocol.levels import whole_steps
 from protocol.settings import Settings
 
 # An input this many ranges outside its range is a fault of the report, not of the actuator.
@@ -20,7 +21,8 @@ class InputLimits:
         self.range: Window = list(
             zip(settings.u_min.tolist(), settings.u_max.tolist(), strict=True)
         )
-        self._steps = settings.du_max.tolist() if settings.du_max.min() < math.inf else None
+        moves = map(whole_steps, settings.du_max.tolist(), settings.u_step.tolist())
+        self._steps = list(moves) if settings.du_max.min() < math.inf else None
 
     def plausible(self, u_applied: list[float]) -> bool:
         """Whether a reported input could have driven the plant, even with some overshoot."""

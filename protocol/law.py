@@ -17,6 +17,9 @@ class Law:
 
     `low` and `high` (m,) are as far as the controller itself would go on this model. It ignores a
     jump of `glitch_jump` times the usual for `glitch_ticks` readings.
+
+    With measured loads, `load_gain` (m, p) times their change since `d` (p,) is added. With angles,
+    each is taken on the turn nearest to `centre` (n,).
     """
 
     gain: Array
@@ -27,10 +30,16 @@ class Law:
     high: Array | None = None
     glitch_jump: float = USUAL_JUMP
     glitch_ticks: int = LAG_TICKS
+    load_gain: Array | None = None
+    d: Array | None = None
+    centre: Array | None = None
 
     def as_dict(self) -> dict[str, Any]:
         """As the wire has it, with nil for no bound."""
         parts = vars(self) | {"gain": self.gain.tolist(), "bias": self.bias.tolist()}
+        for name in ("load_gain", "d", "centre"):
+            if (part := parts.pop(name, None)) is not None:
+                parts[name] = part.tolist()
         for name, bound in (("low", self.low), ("high", self.high)):
             if bound is not None:
                 parts[name] = [u if abs(u) < math.inf else None for u in bound.tolist()]

@@ -15,3 +15,8 @@ def nearest_level(u: float, origin: float, step: float, within: tuple[float, flo
     if origin + k * step > high + GRID_TOLERANCE * step:
         k = math.floor((high - origin) / step + GRID_TOLERANCE)
     return min(origin + k * step, high)
+
+
+def whole_steps(move: float, step: float) -> float:
+    """The part of a move that a stepped actuator can make. A `step` of 0 means none."""
+    return step * math.floor(move / step + GRID_TOLERANCE) if step and move < math.inf else move

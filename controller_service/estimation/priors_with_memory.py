@@ -55,12 +55,14 @@ def _set_member(bank: Bank, k: int, kind: int, noise: float) -> None:
             bank.theta[k, n + i, i] = 1.0
             C[i, i] = C[n + i, n + i] = tunables.model_std**2 / noise
         bank.noise[k, i] = noise
-    for j in range(layout.inputs, layout.constant):
+    for j in range(layout.inputs, layout.loads):
         age = 0 if j >= layout.now else 1 + (j - layout.inputs) // bank.m
         if kind < _COASTING:
             C[j, j] = (age == kind + 1) * tunables.B_std**2 / noise
         elif age <= 1 or kind == _ANYTHING:
             C[j, j] = narrow * tunables.B_std**2 / noise
+    for j in range(layout.loads, layout.constant):
+        C[j, j] = narrow * tunables.B_std**2 / noise
     C[layout.constant, layout.constant] = (tunables.quiet_noise / narrow) ** 2 / noise
     bank.noise_samples[k] = tunables.noise_samples
     settle_noise(bank, k)

@@ -144,8 +144,9 @@ def _plausibility(search: StructureSearch, fit: LagFit) -> float:
     for place in range(own, own + int(structure[ORDER])):
         unstable |= fit.theta[place] > math.sqrt(abs(C[place, place]))
     odds = -tunables.term_odds * (structure[ORDER] + structure[TAPS] + unstable)
-    for j in range(fit.m):
+    for j in range(fit.width):
         odds -= math.log(1.0 + structure[DELAYS + j])
+    for j in range(fit.m):
         if search.direction[fit.row, j] * lag.effect(fit, j) < 0.0:
             odds -= tunables.restart_odds
         if search.acted_on[fit.row, j] * lag.effect(fit, j) < -lag.effect_std(fit, j):
@@ -160,7 +161,7 @@ def _overcharge(fit: LagFit) -> float:
     Without it, a dead time so long that the input has not yet arrived would learn for free.
     """
     odds = 0.0
-    for j in range(fit.m):
+    for j in range(fit.width):
         odds += math.log(
             fit.tunables.gain_std / math.hypot(lag.effect(fit, j), lag.effect_std(fit, j))
         )

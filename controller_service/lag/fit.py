@@ -5,7 +5,8 @@ With blocks as the unit of time, σ = Δ/ω and every signal passed through p la
     σᵖx(t) = Σₖ aₖ σᵏx(t − 1) + Σⱼ Σₖ bⱼₖ σᵏuⱼ(t − Lⱼ) + c + e(t).
 
 The lags keep sensor noise from biasing a and b. A coupled structure has the other states' terms
-too. bⱼ₀ is input j's lasting effect, and c the load.
+too. bⱼ₀ is input j's lasting effect, and c the unmeasured load. Measured loads follow the m inputs
+as further ones, up to `width`.
 """
 
 import math
@@ -39,6 +40,7 @@ class LagFit(Workspace):
 
     n: int
     m: int
+    width: int
     row: int
     tunables: LagTunables
     structure: Vector
@@ -76,14 +78,16 @@ class LagFit(Workspace):
         *("blind_until", "error", "z"),
     )
 
-    def __init__(self, n: int, m: int, row: int, unknowns: int, tunables: LagTunables) -> None:
-        self.n, self.m, self.row, self.tunables = n, m, row, tunables
-        self.structure, self.scores = np.zeros(DELAYS + m), np.zeros(BLOCKS)
+    def __init__(
+        self, n: int, m: int, row: int, unknowns: int, tunables: LagTunables, loads: int = 0
+    ) -> None:
+        self.n, self.m, self.width, self.row, self.tunables = n, m, m + loads, row, tunables
+        self.structure, self.scores = np.zeros(DELAYS + self.width), np.zeros(BLOCKS)
         self.structure[[ORDER, TAPS, BEFORE]] = 1, 1, AT_REST
         self.theta, self.z, self.gain = (mx.zeros(unknowns) for _ in range(3))
         self.memory = mx.zeros(unknowns, unknowns).reshape(-1)
-        self.lags, self.rates = np.zeros((2, n + m + 1, MAX_TERMS + 1))
-        self.centre, self.proof = np.zeros(n + m), np.zeros(m)
+        self.lags, self.rates = np.zeros((2, n + self.width + 1, MAX_TERMS + 1))
+        self.centre, self.proof = np.zeros(n + self.width), np.zeros(m)
 
 
 @kernel
@@ -105,13 +109,13 @@ def state_index(fit: LagFit, i: int) -> int:
 
 @kernel
 def input_index(fit: LagFit, j: int) -> int:
-    """Where input j's b₀ lies in θ. For j = m, that is θ's length."""
+    """Where input j's b₀ lies in θ. For j = width, that is θ's length."""
     return state_index(fit, fit.n - 1) + int(fit.structure[ORDER] + fit.structure[TAPS] * j)
 
 
 @kernel
 def covariance(fit: LagFit) -> Array:
-    side = mx.padded(input_index(fit, fit.m))
+    side = mx.padded(input_index(fit, fit.width))
     return reshaped(fit.memory, (side, side))
 
 

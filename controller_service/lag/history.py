@@ -14,8 +14,8 @@ READ, STIRRED = -2, -1
 
 
 class History(Workspace):
-    """A sample is [x, the u that led up to it, read, stirred]. `read` is 1, or 0 where x is a held
-    value. `stirred` is 1, or 0 while only noise moves the loop.
+    """A sample is [x, the u and d that led up to it, read, stirred]. `read` is 1, or 0 where x is
+    held. `stirred` is 1, or 0 while only noise moves the loop.
 
     Block b of rung r is the mean of samples b·2ʳ to (b + 1)·2ʳ − 1. Before sample 0 the plant is
     taken to have rested at `first`.

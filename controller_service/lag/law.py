@@ -48,6 +48,9 @@ class LagLaw(Workspace):
     low: Vector
     high: Vector
     wanted: Vector
+    # The measured loads now, and what all loads together add to each state in a block.
+    d: Vector
+    load: Vector
     theta: Vector
     variances: Vector
     slowness: Vector
@@ -59,7 +62,8 @@ class LagLaw(Workspace):
     ) -> None:
         n, m = fits[0].n, fits[0].m
         self.fits, self.history, self.tunables = fits, history, fits[0].tunables
-        self.model = model = LagModel(n, m, order)
+        self.model = model = LagModel(n, m, order, fits[0].width - m)
+        self.d, self.load = np.zeros(model.width - m), np.zeros(n)
         self.regulator, self.observer = LagRegulator(model, most_delay), Observer(model, history)
         size = n * (order + 1) + m * (most_delay + len(model.B))
         self.target, self.lq = Target(model), Regulator(np.zeros((size, size)), np.eye(max(n, m)))
@@ -169,7 +173,12 @@ def demand(law: LagLaw, reference: Array) -> None:
     observer, target, n = law.observer, law.target, law.model.n
     observing.observe(observer)
     last = block(law.history, law.model.rung, observer.next - 1)
-    aim(target, observer.present, reference, law.regulator.R, last[n:])
+    for i in range(n):
+        law.load[i] = observer.present[i]
+        for j in range(len(law.d)):
+            for k in range(law.model.taps):
+                law.load[i] += law.model.B[k, i, law.model.m + j] * law.d[j]
+    aim(target, law.load, reference, law.regulator.R, last[n:])
     project(target.u, target.curvature, law.low, law.high, target.pull)
     _feed_back(law, observer.present, 1.0)
 

@@ -33,6 +33,8 @@ class LagLearner(Workspace):
     new_reference: int
     # The set-point when it last counted as new.
     anchor: Vector
+    # Per state, 1 if it has no set-point.
+    free: Vector
 
     n: int
     m: int
@@ -86,30 +88,34 @@ class LagLearner(Workspace):
         ),
     )
 
-    def __init__(self, n: int, m: int, tunables: LagTunables, seed: int) -> None:
+    def __init__(self, n: int, m: int, tunables: LagTunables, seed: int, loads: int = 0) -> None:
         self.n, self.m, self.tunables = n, m, tunables
-        self.sample, self.reference, self.anchor = np.zeros(n + m + 2), mx.zeros(n), np.zeros(n)
-        self.history, self.sensors = History(n, m), Sensors(n)
-        order, delay, unknowns = _limits(n, m)
-        *fits, trial, scout = (LagFit(n, m, row % n, unknowns, tunables) for row in range(n + 2))
+        self.history, self.sensors = History(n, m + loads), Sensors(n)
+        self.sample, self.reference = np.zeros_like(self.history.first), mx.zeros(n)
+        self.anchor, self.free = np.zeros((2, n))
+        order, delay, unknowns = _limits(n, m, loads)
+        *fits, trial, scout = (
+            LagFit(n, m, row % n, unknowns, tunables, loads) for row in range(n + 2)
+        )
         self.fits = tuple(fits)
         self.search = StructureSearch(self.history, self.sensors, trial, (order, delay), seed)
         self.scout = Scout(self.search, scout)
         self.law = LagLaw(self.fits, self.history, order, delay)
 
     @staticmethod
-    def floats(n: int, m: int) -> int:
+    def floats(n: int, m: int, loads: int) -> int:
         """An upper bound on the memory that one of these takes, in floats."""
-        order, delay, unknowns = _limits(n, m)
+        order, delay, unknowns = _limits(n, m, loads)
+        m += loads
         planned = mx.padded(n * (order + 1) + m * (delay + MAX_TERMS))
         fits = (n + 2) * (mx.padded(unknowns) ** 2 + 24 * (n + m) + 2 * BLOCKS)
         return RUNGS * BLOCKS * (n + m + 2) + fits + 12 * planned**2 + 120 * (n + 1) * (m + 1)
 
     def is_sound(self) -> bool:
         """Whether loaded values keep the kernels, which check no bounds, within their arrays."""
-        law, model, (order, delay, _) = self.law, self.law.model, _limits(self.n, self.m)
-        low = [1, 1, 0, 0, 0] + [0] * self.m
-        high = [order, MAX_TERMS, RUNGS, 1, TAKEN_OVER] + [delay] * self.m
+        law, model, (order, delay, _) = self.law, self.law.model, _limits(self.n, self.m, 0)
+        low = [1, 1, 0, 0, 0] + [0] * model.width
+        high = [order, MAX_TERMS, RUNGS, 1, TAKEN_OVER] + [delay] * model.width
         fits, ticks = (*self.fits, self.scout.fit), self.history.ticks
         ranges = [
             (low, [fit.structure for fit in fits], high),
@@ -126,10 +132,10 @@ class LagLearner(Workspace):
         return all(np.all((np.array(a) <= b) & (np.array(b) <= c)) for a, b, c in ranges)
 
 
-def _limits(n: int, m: int) -> tuple[int, int, int]:
+def _limits(n: int, m: int, loads: int) -> tuple[int, int, int]:
     """The highest order, the longest dead time in blocks, and the most coefficients of a fit."""
     order = past_sample_limits(n)[0] + 1
-    return order, most_delay(m), 1 + n * order + m * MAX_TERMS
+    return order, most_delay(m), 1 + n * order + (m + loads) * MAX_TERMS
 
 
 @kernel

@@ -77,7 +77,7 @@ def learn(learner: LagLearner) -> bool:
             refit(learner.search, fit, rung, 0, fit)
         update.set_floor(fit, block_variance(learner.sensors, i, 1 << rung))
         update.catch_up(fit, history, rung, fit.scores, -math.inf)
-        error = abs(latest[i] - learner.reference[i])
+        error = (1.0 - learner.free[i]) * abs(latest[i] - learner.reference[i])
         noise = _STIRRING * math.sqrt(knows.block_noise(learner, i))
         stirred |= error > max(noise, LEAST_MOVE)
         learner.search.restarts |= error > noise + _RESTART_ERROR

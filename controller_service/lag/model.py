@@ -19,10 +19,12 @@ class LagModel(Workspace):
     """xᵢ(t) = Σₖ A[k, i]·x(t − 1 − k) + Σⱼ Σₖ B[k, i, j] uⱼ(t − delay[i, j] − k) + cᵢ.
 
     t counts blocks of 2^rung ticks. A is (order, n, n) and B (taps, n, m), with room for more.
+    Measured loads follow the m inputs in B and `delay`, up to `width`.
     """
 
     n: int
     m: int
+    width: int
     rung: int
     order: int = 1
     taps: int = 1
@@ -37,10 +39,10 @@ class LagModel(Workspace):
     dead: Vector
     KEPT = ("rung", "order", "taps", "A", "B", "delay", "c", "step", "grip")
 
-    def __init__(self, n: int, m: int, order: int) -> None:
-        self.n, self.m = n, m
-        self.A, self.B = np.zeros((order, n, n)), np.zeros((MAX_TERMS, n, m))
-        self.delay, self.c, self.grip = np.zeros((n, m)), np.zeros(n), np.ones(n)
+    def __init__(self, n: int, m: int, order: int, loads: int = 0) -> None:
+        self.n, self.m, self.width = n, m, m + loads
+        self.A, self.B = np.zeros((order, n, n)), np.zeros((MAX_TERMS, n, self.width))
+        self.delay, self.c, self.grip = np.zeros((n, self.width)), np.zeros(n), np.ones(n)
         self.dead = np.ones(n)
         self.step = np.zeros((m, STEP_BLOCKS, n))
 
@@ -62,7 +64,7 @@ def set_row(model: LagModel, fit: LagFit, theta: Array) -> None:
             A[age, i, j] += size * _weight(theta, lag.state_index(fit, j), order, age, omega)
     taps = int(fit.structure[TAPS])
     for age in range(len(B)):
-        for j in range(model.m):
+        for j in range(model.width):
             first, late = lag.input_index(fit, j), fit.structure[DELAYS + j] % 1.0
             B[age, i, j] = size * (1.0 - late) * _weight(theta, first, taps, age, omega)
             if age:
@@ -70,7 +72,7 @@ def set_row(model: LagModel, fit: LagFit, theta: Array) -> None:
     c = theta[0]
     for j in lag.states(fit):
         c -= theta[lag.state_index(fit, j)] * fit.centre[j]
-    for j in range(model.m):
+    for j in range(model.width):
         c -= theta[lag.input_index(fit, j)] * fit.centre[model.n + j]
         model.delay[i, j] = int(fit.structure[DELAYS + j])
     model.c[i] = size * c

@@ -48,7 +48,7 @@ class Observer(Workspace):
         self.model, self.history, self.L = model, history, np.zeros((n, size))
         self.column = np.zeros((model.m, n))
         self.estimate, self.present = np.zeros((2, size))
-        self.predicted, self.partial = np.zeros(n), np.zeros(n + model.m)
+        self.predicted, self.partial = np.zeros(n), np.zeros(n + model.width)
 
 
 @kernel
@@ -134,7 +134,7 @@ def observe(observer: Observer) -> None:
     mx.copy_vector(observer.present, observer.estimate)
     share = block_so_far(observer.history, model.rung, partial)
     if share > 0.0:
-        for j in range(n, n + model.m):
+        for j in range(n, n + model.width):
             partial[j] /= share
         _predict(observer, partial)
         for i in range(n):
@@ -174,7 +174,7 @@ def _predict(observer: Observer, sample: Array) -> None:
         for k in range(model.order):
             for j in range(n):
                 x += model.A[k, i, j] * estimate[n + k * n + j]
-        for j in range(model.m):
+        for j in range(model.width):
             for k in range(model.taps):
                 age = int(model.delay[i, j]) + k
                 inputs = block(observer.history, model.rung, observer.next - age) if age else sample

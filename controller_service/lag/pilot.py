@@ -50,19 +50,21 @@ class Pilot(Workspace):
     # Per state, the sign of its last clear error.
     sides: Vector
     # How far the law may go, and the same within this tick's limits.
-    reach_low: Vector
-    reach_high: Vector
+    trusted_low: Vector
+    trusted_high: Vector
     low: Vector
     high: Vector
     pull: Vector
-    KEPT = ("test", "stall", "u", "least", "greatest", "probe", "sides")
+    # Whether a soft limit is holding the input back, so that a lack of progress proves nothing.
+    held_back: int
+    KEPT = ("test", "stall", "u", "least", "greatest", "probe", "sides", "held_back")
 
     def __init__(self, learner: LagLearner, probing: float) -> None:
         self.learner, self.test, self.probing = learner, StepTest(learner), probing
         self.stall, self.sides = StallWatch(self.test), np.zeros(learner.n)
         self.u, self.pull = mx.zeros(learner.m), mx.zeros(learner.m)
         self.least, self.greatest, self.probe, self.low, self.high = np.zeros((5, learner.m))
-        self.reach_low, self.reach_high = np.zeros((2, learner.m))
+        self.trusted_low, self.trusted_high = np.zeros((2, learner.m))
 
     def expect_response(self, ticks: float) -> None:
         """Take a hint: wait half that long at each stair, and look at the plant at that pace."""
@@ -131,7 +133,7 @@ def act(pilot: Pilot, low: Array, high: Array, followed: bool) -> None:
     if learner.waiting:
         step_test.ask(pilot.test, pilot.u, followed, crossed)
         for j in range(learner.m):
-            pilot.reach_low[j], pilot.reach_high[j] = -math.inf, math.inf
+            pilot.trusted_low[j], pilot.trusted_high[j] = -math.inf, math.inf
         return
     learner.law.swings += crossed and followed
     pilot.test.running = 0
@@ -139,7 +141,7 @@ def act(pilot: Pilot, low: Array, high: Array, followed: bool) -> None:
     laws.demand(learner.law, learner.reference)
     mx.copy_vector(pilot.u, learner.law.wanted)
     project(pilot.u, learner.law.regulator.H, pilot.low, pilot.high, pilot.pull)
-    stall.watch(pilot.stall, pilot.u, followed)
+    stall.watch(pilot.stall, pilot.u, followed and not pilot.held_back)
     for j in range(learner.m if followed else 0):
         pilot.u[j] = min(max(pilot.u[j] + pilot.probe[j], pilot.low[j]), pilot.high[j])
 
@@ -157,10 +159,10 @@ def _bound(pilot: Pilot, low: Array, high: Array, followed: bool) -> None:
         if not followed:
             # An actuator that rounds must not keep the span from growing.
             step = max(step, abs(pilot.u[j] - applied) + stairs.stair[j])
-        pilot.reach_low[j] = min(pilot.least[j] - step, applied)
-        pilot.reach_high[j] = max(pilot.greatest[j] + step, applied)
-        pilot.low[j] = min(max(pilot.reach_low[j], low[j]), high[j])
-        pilot.high[j] = max(min(pilot.reach_high[j], high[j]), low[j])
+        pilot.trusted_low[j] = min(pilot.least[j] - step, applied)
+        pilot.trusted_high[j] = max(pilot.greatest[j] + step, applied)
+        pilot.low[j] = min(max(pilot.trusted_low[j], low[j]), high[j])
+        pilot.high[j] = max(min(pilot.trusted_high[j], high[j]), low[j])
 
 
 @kernel
@@ -190,5 +192,6 @@ def resting_error(pilot: Pilot) -> float:
     """How far from the set-point the plant will stay, as far as is known."""
     learner, stall, error = pilot.learner, pilot.stall, 0.0
     for i in range(0 if learner.waiting else learner.n):
-        error = max(error, abs(learner.law.target.x[i] - learner.reference[i]))
+        away = abs(learner.law.target.x[i] - learner.reference[i])
+        error = max(error, (1.0 - learner.free[i]) * away)
     return max(error, stall.least_error) if stall.proven and stall.ticks else error

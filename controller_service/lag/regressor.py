@@ -16,12 +16,12 @@ def attach(fit: LagFit, history: History, rung: int, start: int) -> None:
     """Make the lags ready for block `start`, by running them over the blocks before it."""
     n, omega = fit.n, lag.bandwidth(fit)
     first = max(start - 1 - settling_blocks(fit), oldest(history, rung))
-    for s in range(n + fit.m):
+    for s in range(n + fit.width):
         delay = 0 if s < n else int(fit.structure[DELAYS + s - n])
         fit.centre[s] = block(history, rung, first - delay)[s]
         rest_at(fit, s, fit.centre[s])
     # Leaving an unknown input is a load that arrives with the dead time.
-    rest_at(fit, n + fit.m, 0.0 if fit.structure[BEFORE] == TAKEN_OVER else 1.0)
+    rest_at(fit, n + fit.width, 0.0 if fit.structure[BEFORE] == TAKEN_OVER else 1.0)
     for k in range(len(fit.z)):
         fit.z[k] = 0.0
     for index in range(first + 1, start):
@@ -48,7 +48,7 @@ def has_full_load(fit: LagFit) -> bool:
 @kernel
 def advance(fit: LagFit, history: History, rung: int, index: int, omega: float) -> float:
     """Take in one block and fill z. Returns σᵖx(t)."""
-    z, rates, n, load, place = fit.z, fit.rates, fit.n, fit.n + fit.m, 1
+    z, rates, n, load, place = fit.z, fit.rates, fit.n, fit.n + fit.width, 1
     order, taps = int(fit.structure[ORDER]), int(fit.structure[TAPS])
     sample = block(history, rung, index)
     if fit.structure[BEFORE] == TAKEN_OVER and index >= fit.structure[DELAYS]:

@@ -63,7 +63,7 @@ def _in_powers(weights: Array, omega: float) -> Array:
 
 def as_starting_model(learner: LagLearner) -> StartingModel:
     """The fits' own estimate, without optimism, in the learner's scaled units."""
-    n, m = learner.n, learner.m
+    n, m = learner.n, learner.fits[0].width
     A, B = np.zeros((MAX_TERMS, n, n)), np.zeros((MAX_TERMS + 1, n, m))
     c, delay = np.zeros(n), np.zeros((n, m))
     for i, fit in enumerate(learner.fits):

@@ -56,7 +56,7 @@ def restart(
     mx.clear(C)
     for k in range(len(theta)):
         theta[k] = 0.0
-    for k in range(lag.input_index(fit, fit.m)):
+    for k in range(lag.input_index(fit, fit.width)):
         C[k, k] = 1.0 if 0 < k < lag.input_index(fit, 0) else tunables.gain_std**2
     for k in range(order):
         theta[own + k] = -(_PRIOR_POLE ** (order - k)) * (order if k else 1)
@@ -74,9 +74,9 @@ def restart(
 @kernel
 def carry_over(fit: LagFit, history: History) -> None:
     """Go on with a history that has just begun. The plant may be on the move, under a new load."""
-    for s in range(fit.n + fit.m):
+    for s in range(fit.n + fit.width):
         regressor.rest_at(fit, s, history.first[s])
-    regressor.rest_at(fit, fit.n + fit.m, 1.0)
+    regressor.rest_at(fit, fit.n + fit.width, 1.0)
     fit.transient, fit.unrest, fit.motion = 1.0, fit.floor, 0.0
     fit.start, fit.next, fit.surprised_at, fit.blind_until = -BLOCKS, 0, 0, 0
 
@@ -192,7 +192,7 @@ def _recentre(fit: LagFit, C: Array) -> None:
     if regressor.has_full_load(fit):
         for i in lag.states(fit):
             _shift(fit, C, i, lag.state_index(fit, i))
-        for j in range(fit.m):
+        for j in range(fit.width):
             _shift(fit, C, fit.n + j, lag.input_index(fit, j))
 
 

@@ -11,26 +11,29 @@ import numpy as np
 from controller_service.lag import learning
 from controller_service.lag import pilot as piloting
 from controller_service.lag.learner import LagLearner
+from controller_service.lag.regulator import project
 from controller_service.methods import arbiter as arbitration
-from controller_service.methods import lag_loop, look_back, state_learner
+from controller_service.methods import foresight, lag_loop, look_back, state_learner
 from controller_service.methods import tick as io
 from controller_service.methods.arbiter import Arbiter
+from controller_service.methods.foresight import Foresight
+from controller_service.methods.gentle_start import GentleStart, bound_inputs, restrain
 from controller_service.methods.handover import is_overdue, set_bounds
 from controller_service.methods.lag_loop import LagLoop
 from controller_service.methods.look_back import LookBack
-from controller_service.methods.reach import Reach, bound_inputs, restrain
-from controller_service.methods.scaling import Scaling
+from controller_service.methods.scaling import Scaling, scaled_input
 from controller_service.methods.state_learner import SEARCH_STEPS, StateLearner
 from controller_service.methods.tick import Loop
 from controller_service.numerics import matrices as mx
 from controller_service.numerics.kernels import kernel
 from controller_service.numerics.workspace import Vector, Workspace
+from controller_service.predictive.planner import release
 from protocol.arrays import Array
 from protocol.glitches import LAG_TICKS, USUAL_JUMP
 from protocol.settings import Settings, StartingModel
 
 # Raise this whenever a KEPT field of either learner changes its name, shape or meaning.
-DESIGN = 1
+DESIGN = 2
 
 # The origin follows the set-point, but stays within this many scales of the state.
 _MAX_ORIGIN_DISTANCE = 100.0
@@ -48,19 +51,24 @@ class AutoMethod(Workspace):
     # The state learner with its plain bank, and with the one that looks back.
     states: tuple[StateLearner, ...]
     look_back: LookBack
-    reach: Reach
+    start: GentleStart
+    foresight: Foresight
     # Whether the state learner took the last reading.
     state_listened: int
     u: Vector
     outcome: int
-    KEPT = ("loop", "scaling", "arbiter", "lag", "states", "look_back", "reach", "state_listened")
+    KEPT = (
+        *("loop", "scaling", "arbiter", "lag", "states", "look_back", "start", "foresight"),
+        "state_listened",
+    )
 
     def __init__(self, settings: Settings) -> None:
         self.loop, self.scaling = loop, scaling = Loop(settings, USUAL_JUMP), Scaling(settings)
         self.units, self.u = SEARCH_STEPS + 1, np.zeros(settings.m)
         layouts, self.lag = look_back.layouts(settings), LagLoop(settings, scaling)
         self.states = tuple(StateLearner(settings, scaling, layout) for layout in layouts)
-        self.reach = Reach(settings.m, settings.model is not None)
+        self.start = GentleStart(settings.m, settings.model is not None)
+        self.foresight = Foresight(settings)
         self.arbiter = Arbiter(self.lag.learner, settings)
         unknown = settings.past_samples and settings.model is None
         self.look_back = LookBack(unknown and len(layouts) > 1 and not self.arbiter.lag_in_charge)
@@ -72,12 +80,13 @@ class AutoMethod(Workspace):
     def floats(settings: Settings) -> int:
         """An upper bound on the memory that one of these takes, in floats."""
         states = sum(map(StateLearner.floats, look_back.layouts(settings)))
-        return states + LagLearner.floats(settings.n, settings.m)
+        lag = LagLearner.floats(settings.n, settings.m, len(settings.d_scale))
+        return states + lag + Foresight.floats(settings)
 
     def adopt(self, settings: Settings) -> bool:
         """Bring the weights and limits of `settings` into the kept units. False if damaged."""
         scaling = self.scaling
-        if min(scaling.x_unit.min(), scaling.u_unit.min()) <= 0:
+        if min(scaling.x_unit.min(), scaling.u_unit.min(), *scaling.d_unit) <= 0:
             return False
         if not self.look_back.ticks_left >= 0 <= self.look_back.chosen <= 1:
             return False
@@ -85,6 +94,16 @@ class AutoMethod(Workspace):
             self.look_back.chosen = self.look_back.ticks_left = 0
         states = all(state.adopt(settings, scaling) for state in self.states)
         return states and self.lag.adopt(settings, scaling)
+
+    def retune(self) -> None:
+        """The weights or limits have changed, so every law is worked out again."""
+        self.lag.learner.stale = 1
+        for state in self.states:
+            state.law_holds = 0
+
+    def sight(self) -> int:
+        """How many ticks ahead the plan can use."""
+        return self.foresight.sight
 
     def learned(self) -> StartingModel | None:
         """The model of the learner in charge, in the rig's units. None until it has one."""
@@ -122,7 +141,7 @@ def _begin(method: AutoMethod) -> None:
         method.loop,
         method.scaling,
         method.arbiter,
-        method.reach.bounds,
+        method.start.bounds,
     )
     loop.glitch_ticks = LAG_TICKS if arbiter.lag_in_charge else 1
     method.outcome = io.admit(loop)
@@ -132,14 +151,18 @@ def _begin(method: AutoMethod) -> None:
     if not was_read:
         return
     error, listens = _move_origin(loop, scaling), arbitration.hears_state(arbiter)
-    outcome = _learn_state(method, listens and method.state_listened != 0 and loop.unbroken > 0)
+    has_sample = listens and method.state_listened != 0 and loop.unbroken > 0
+    outcome = _learn_state(method, has_sample and not loop.orders.frozen)
     favoured = arbitration.favours_lag(arbiter, _state(method))
     rival = method.states[0] if favoured else _state(method)
     arbitration.note_score(arbiter, rival)
     if arbitration.hears_lag(arbiter):
         method.outcome |= lag_loop.learn(method.lag, loop, arbiter.lag_in_charge != 0)
-    changed_hands = arbitration.judge(arbiter, loop, method.look_back.chosen != 0, favoured)
-    bound_inputs(method.reach, loop, scaling, error, arbitration.may_widen(arbiter))
+    looks_back = method.look_back.chosen != 0
+    changed_hands = not loop.orders.frozen and arbitration.judge(
+        arbiter, loop, looks_back, favoured
+    )
+    bound_inputs(method.start, loop, scaling, error, arbitration.may_widen(arbiter))
     if changed_hands and arbiter.lag_in_charge:
         piloting.take_over(method.lag.pilot)
         method.lag.ride_through.stride = 0
@@ -201,14 +224,15 @@ def _move_origin(loop: Loop, scaling: Scaling) -> float:
 def _search(method: AutoMethod) -> None:
     if not method.arbiter.lag_in_charge:
         method.loop.frame[io.TRIED] += state_learner.search(_state(method))
-    if arbitration.hears_lag(method.arbiter):
+    if arbitration.hears_lag(method.arbiter) and not method.loop.orders.frozen:
         method.loop.frame[io.TRIED] += learning.search(method.lag.learner)
 
 
 @kernel
 def _renew_law(method: AutoMethod) -> None:
     if method.arbiter.lag_in_charge:
-        method.outcome |= lag_loop.renew_law(method.lag, method.loop, method.scaling)
+        if not method.loop.orders.frozen:
+            method.outcome |= lag_loop.renew_law(method.lag, method.loop, method.scaling)
     else:
         method.outcome |= state_learner.hand_over_law(
             _state(method), method.loop, method.scaling, False
@@ -217,24 +241,55 @@ def _renew_law(method: AutoMethod) -> None:
 
 @kernel
 def _act(method: AutoMethod) -> None:
-    loop, scaling, state, bounds = method.loop, method.scaling, _state(method), method.reach.bounds
-    followed = True
+    loop, scaling, state, bounds = method.loop, method.scaling, _state(method), method.start.bounds
+    followed = not loop.orders.manual
     for a in range(loop.m):
         followed &= abs(loop.past_u[0, a] - loop.u[a]) <= _SHADOW_DISTANCE * scaling.u_unit[a]
     if method.arbiter.lag_in_charge:
-        method.outcome |= lag_loop.act(method.lag, loop, scaling, followed)
+        method.outcome |= lag_loop.act(
+            method.lag, loop, scaling, followed and not loop.orders.frozen
+        )
         u, resting_error = method.lag.pilot.u, piloting.resting_error(method.lag.pilot)
-        low, high = method.lag.pilot.reach_low, method.lag.pilot.reach_high
+        low, high = method.lag.pilot.trusted_low, method.lag.pilot.trusted_high
     else:
         if is_overdue(loop.terms, loop.frame[io.WORK] >= method.units, loop.has_law != 0):
             method.outcome |= state_learner.hand_over_law(state, loop, scaling, True)
-        state_learner.act(state, loop, scaling, bounds, followed)
+        state_learner.act(state, loop, scaling, bounds, followed and not loop.orders.frozen)
         if followed:
             restrain(bounds, state.wanted, loop, scaling)
         u, resting_error = state.u, state.resting_error
-        low, high = bounds.reach_low, bounds.reach_high
+        low, high = bounds.trusted_low, bounds.trusted_high
+    if foresight.is_needed(method.foresight, loop):
+        _plan(method, u, low, high)
     for a in range(loop.m):
         origin, unit = scaling.u_origin[a], scaling.u_unit[a]
         method.u[a] = origin + unit * u[a]
         set_bounds(loop.terms, a, origin + unit * low[a], origin + unit * high[a])
     method.outcome |= io.note_reachability(loop, resting_error) | io.conclude(loop, method.u)
+
+
+@kernel
+def _plan(method: AutoMethod, u: Array, low: Array, high: Array) -> None:
+    """Revise the scaled u (m,) of the learner in charge, which may go from `low` to `high`."""
+    loop, scaling, planner = method.loop, method.scaling, method.foresight.planner
+    learner, pilot, wanted = method.lag.learner, method.lag.pilot, planner.wanted
+    if loop.orders.manual or (method.arbiter.lag_in_charge and learner.waiting):
+        release(planner)
+    else:
+        if method.arbiter.lag_in_charge:
+            foresight.describe_lag(planner.loop, learner)
+        else:
+            foresight.describe_state(planner.loop, _state(method), scaling)
+        unbounded = learner.law.wanted if method.arbiter.lag_in_charge else _state(method).wanted
+        inside = True
+        for a in range(loop.m):
+            inside &= max(low[a], scaled_input(scaling, a, loop.low[a])) < u[a]
+            inside &= u[a] < min(high[a], scaled_input(scaling, a, loop.high[a]))
+        # Inside its bounds u has the probe on it. At a bound, the law wants more.
+        mx.copy_vector(wanted, u if inside else unbounded)
+        had_time = loop.frame[io.WORK] >= method.units
+        if foresight.plan_input(method.foresight, loop, scaling, wanted, low, high, had_time):
+            project(wanted, planner.loop.H, planner.low, planner.high, pilot.pull)
+            mx.copy_vector(u, wanted)
+    pilot.held_back = planner.binds
+    method.outcome |= foresight.report(method.foresight, loop, scaling, learner.sensors.variance)

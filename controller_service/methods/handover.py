@@ -19,18 +19,22 @@ class Terms(Workspace):
     x_ref: Vector
     low: Vector
     high: Vector
+    # How far a soft limit has moved the law's steady state.
+    x_shift: Vector
+    u_shift: Vector
     starved_ticks: int
-    KEPT = ("x_ref", "low", "high", "starved_ticks")
+    KEPT = ("x_ref", "low", "high", "x_shift", "u_shift", "starved_ticks")
 
     def __init__(self, n: int, m: int) -> None:
         self.x_ref, self.low, self.high = np.zeros(n), np.full(m, -UNBOUNDED), np.full(m, UNBOUNDED)
+        self.x_shift, self.u_shift = np.zeros(n), np.zeros(m)
 
 
 @kernel
-def is_stale(terms: Terms, x_ref: Vector, x_scale: Vector) -> bool:
+def is_stale(terms: Terms, x_ref: Vector, x_scale: Vector, free: Vector) -> bool:
     stale = False
     for i in range(len(terms.x_ref)):
-        stale |= abs(x_ref[i] - terms.x_ref[i]) > _STALE_REFERENCE * x_scale[i]
+        stale |= not free[i] and abs(x_ref[i] - terms.x_ref[i]) > _STALE_REFERENCE * x_scale[i]
     return stale
 
 

@@ -16,7 +16,8 @@ from controller_service.lag.starting import as_starting_model, start_from
 from controller_service.lag.tunables import LagTunables
 from controller_service.methods import lag_report
 from controller_service.methods import tick as io
-from controller_service.methods.scaling import Scaling, scaled_input
+from controller_service.methods.orders import has_just_let_go
+from controller_service.methods.scaling import Scaling, optimism, scaled_input
 from controller_service.methods.tick import Loop
 from controller_service.numerics import matrices as mx
 from controller_service.numerics.kernels import kernel
@@ -52,8 +53,9 @@ class LagLoop(Workspace):
 
     def __init__(self, settings: Settings, scaling: Scaling) -> None:
         n, m, model, tunables = settings.n, settings.m, settings.model, LagTunables()
-        tunables.optimism *= settings.optimism
-        self.learner = learner = LagLearner(n, m, tunables, settings.seed)
+        tunables.optimism *= optimism(settings)
+        self.learner = learner = LagLearner(n, m, tunables, settings.seed, len(settings.d_scale))
+        learner.free[:] = settings.x_free
         self.pilot, self.watch = Pilot(learner, settings.probing), ChangeWatch(n, m)
         self.ride_through = RideThrough(learner.law.regulator)
         self.reports_changes = settings.detect_changes
@@ -100,7 +102,10 @@ def record(lag: LagLoop, loop: Loop, scaling: Scaling, was_read: bool, stirred: 
     )
     for j in range(loop.m):
         sample[n + j] = scaled_input(scaling, j, loop.past_u[0, j])
-    sample[READ], sample[STIRRED] = 0.0, max(sample[STIRRED], stirred)
+    for j in range(len(loop.loads.d)):
+        sample[n + loop.m + j], learner.law.d[j] = loop.loads.past[j], loop.loads.d[j]
+    # A sample that is not stirred is never learned from, also not after the thaw.
+    sample[READ], sample[STIRRED] = 0.0, max(sample[STIRRED], stirred) * (not loop.orders.frozen)
     if not continues:
         learner.unread, unread = learner.unread + unread, 0
     for _ in range(unread):
@@ -110,7 +115,7 @@ def record(lag: LagLoop, loop: Loop, scaling: Scaling, was_read: bool, stirred: 
     sample[READ], learner.new_reference = 1.0, 0
     for i in range(n):
         reference, sample[i] = loop.x_ref[i] / scaling.x_unit[i], loop.x[i] / scaling.x_unit[i]
-        if abs(reference - learner.anchor[i]) > _NEW_REFERENCE:
+        if not loop.free[i] and abs(reference - learner.anchor[i]) > _NEW_REFERENCE:
             learner.new_reference, learner.anchor[i] = 1, reference
         learner.reference[i] = reference
         if learner.history.ticks == 0:
@@ -164,7 +169,12 @@ def renew_law(lag: LagLoop, loop: Loop, scaling: Scaling) -> int:
 def act(lag: LagLoop, loop: Loop, scaling: Scaling, followed: bool) -> int:
     """Choose the pilot's `u`, and hand over the law to go with it. Returns the outcome bits."""
     learner, outcome = lag.learner, 0
-    lag.starved_ticks += 1
+    lag.starved_ticks += not loop.orders.frozen
+    if loop.orders.frozen and learner.has_law:
+        # A test whose answer would not be heard must not go on.
+        learner.waiting = 0
+    if has_just_let_go(loop.orders):
+        piloting.begin(lag.pilot)
     if lag.starved_ticks > _MOST_STARVED_TICKS:
         learning.search(learner)
         learner.credit = 0

@@ -34,7 +34,7 @@ class LookBack(Workspace):
 def layouts(settings: Settings) -> list[Layout]:
     n, m = settings.n, settings.m
     small = n + m <= _MOST_SIGNALS
-    return [Layout(n, m, past_inputs) for past_inputs in (0, PAST_INPUTS)[: 1 + small]]
+    return [Layout(n, m, past, len(settings.d_scale)) for past in (0, PAST_INPUTS)[: 1 + small]]
 
 
 @kernel

@@ -123,6 +123,8 @@ def advance(method: PaperMethod, begin: bool, units: int, finish: bool) -> int:
 
 @kernel
 def _keep_epochs(method: PaperMethod) -> None:
+    if method.loop.orders.frozen:
+        return
     new_episode = method.forgets_episodes and method.loop.new_episode != 0
     if new_episode or method.age >= method.epoch > 0:
         empty(method.window)
@@ -150,6 +152,8 @@ def _learn(method: PaperMethod) -> None:
     loop.frame[io.PREDICTION_ERROR] = math.sqrt(squared / n)
     for i in range(len(y)):
         y[i] = loop.x[i] if i < n else 0.0
+    if loop.orders.frozen:
+        return
     if method.epoch:
         update(fit, z, y, 1)
     else:

@@ -23,10 +23,12 @@ class Scaling(Workspace):
     u_unit: Vector
     x_origin: Vector
     u_origin: Vector
-    KEPT = ("x_unit", "u_unit", "x_origin", "u_origin")
+    d_unit: Vector
+    KEPT = ("x_unit", "u_unit", "x_origin", "u_origin", "d_unit")
 
     def __init__(self, settings: Settings) -> None:
         self.x_unit, self.x_origin = settings.x_scale.copy(), np.zeros(settings.n)
+        self.d_unit = settings.d_scale.copy()
         self.u_origin = np.clip(0.0, settings.u_min, settings.u_max)
         # The input that costs as much as an error that matters, unless the range is narrower.
         dear = np.sqrt(self._cost_unit(settings) / np.diag(settings.R))
@@ -47,16 +49,23 @@ class Scaling(Workspace):
 
     def model(self, model: StartingModel) -> StartingModel:
         """The model folded to one tick and in these units, still about x = 0 and u = 0."""
+        model = model.with_loads_as_inputs(len(self.d_unit))
         folded = StartingModel(*model.folded(), model.A_past[:0], model.B_past[:0])
-        return _in_units(folded, self.x_unit, self.u_unit)
+        return _in_units(folded, self.x_unit, self._units())
 
     def lag_model(self, model: StartingModel) -> StartingModel:
         """The model for the lag learner, whose states are x / x_unit."""
-        return _in_units(_about(model, self.u_origin), self.x_unit, self.u_unit)
+        model = _about(model, self.u_origin).with_loads_as_inputs(len(self.d_unit))
+        return _in_units(model, self.x_unit, self._units())
 
     def rig_model(self, model: StartingModel) -> StartingModel:
         """The reverse of `lag_model`."""
-        return _about(_in_units(model, 1 / self.x_unit, 1 / self.u_unit), -self.u_origin)
+        model = _in_units(model, 1 / self.x_unit, 1 / self._units())
+        return _about(model.with_inputs(len(self.u_unit)), -self.u_origin)
+
+    def _units(self) -> Array:
+        """The learners' own models have the loads as further inputs."""
+        return np.concatenate([self.u_unit, self.d_unit])
 
 
 def _in_units(model: StartingModel, x_unit: Array, u_unit: Array) -> StartingModel:
@@ -73,6 +82,11 @@ def _in_units(model: StartingModel, x_unit: Array, u_unit: Array) -> StartingMod
 
 def _about(model: StartingModel, u_origin: Array) -> StartingModel:
     return replace(model, c=model.c + (model.B + model.B_past.sum(axis=0)) @ u_origin)
+
+
+def optimism(settings: Settings) -> float:
+    """A limit is kept on the estimate, so the law that it is planned around must be its own."""
+    return 0.0 if settings.has_soft_limits else settings.optimism
 
 
 @kernel

@@ -18,7 +18,7 @@ from controller_service.estimation.priors import start_bank
 from controller_service.estimation.priors_with_memory import start_bank_with_memory
 from controller_service.estimation.state_tunables import StateTunables
 from controller_service.methods import tick as io
-from controller_service.methods.scaling import Scaling, scaled_input
+from controller_service.methods.scaling import Scaling, optimism, scaled_input
 from controller_service.methods.tick import Loop
 from controller_service.numerics import matrices as mx
 from controller_service.numerics.kernels import kernel
@@ -100,7 +100,7 @@ class StateLearner(Workspace):
         n, m, d = layout.n, layout.m, layout.d
         self.tunables = tunables = StateTunables()
         self.bank, self.plan = Bank(layout, tunables), Plan(layout, tunables)
-        self.optimist, self.action = GradientSearch(layout, settings.optimism), Action(m)
+        self.optimist, self.action = GradientSearch(layout, optimism(settings)), Action(m)
         self.generator, self.probing = Generator(settings.seed), settings.probing
         self.error, self.u, self.wanted = self.bank.last_error, self.action.u, self.action.wanted
         self.R, self.origin, self.shift = mx.zeros(m, m), np.zeros(n), mx.zeros(d)
@@ -139,7 +139,7 @@ class StateLearner(Workspace):
         on_inputs = theta[layout.inputs : layout.now].reshape(-1, layout.m, n)
         B_past = on_inputs.swapaxes(1, 2) / scaling.u_unit
         B = folded.B - B_past.sum(axis=0)
-        return StartingModel(folded.A + on_move, B, folded.c, -on_move[None], B_past)
+        return StartingModel(folded.A + on_move, B, folded.c, -on_move[None], B_past, D=folded.D)
 
 
 @kernel
@@ -158,7 +158,9 @@ def learn(learner: StateLearner, loop: Loop, scaling: Scaling) -> int:
         applied = scaled_input(scaling, a, loop.past_u[0, a])
         driven += abs(applied - bank.z[now + a])
         bank.z[now + a] = applied
-    bank.z[now + loop.m] = 1.0
+    for j in range(len(loop.loads.d)):
+        bank.z[now + loop.m + j] = loop.loads.past[j]
+    bank.z[bank.layout.constant] = 1.0
     # A plant at exact rest says nothing of how it responds, nor does one just pushed out of it.
     was_resting = learner.resting != 0
     learner.resting = driven + math.sqrt(mx.dot(bank.y, bank.y)) < _STILL
@@ -189,6 +191,8 @@ def take_reading(learner: StateLearner, loop: Loop, scaling: Scaling) -> None:
         learner.law_holds &= shift[i] == 0.0 and origin == loop.x_ref[i]
         z[i] = (loop.x[i] - origin) / scaling.x_unit[i]
     _look_back(bank.layout, loop, scaling, z)
+    for j in range(len(loop.loads.d)):
+        z[bank.layout.loads + j] = loop.loads.d[j]
     z[bank.layout.constant] = 1.0
     bank.origin_moved = mx.dot(shift, shift) > 0.0
     if not learner.placed:
@@ -219,6 +223,8 @@ def _place_priors(learner: StateLearner, loop: Loop, scaling: Scaling) -> None:
             here[j] = scaled_input(scaling, a, loop.past_u[0, a])
             zero[j] = scaled_input(scaling, a, 0.0)
     has_model, has_range = learner.has_model != 0, learner.has_range != 0
+    for j in range(learner.bank.layout.loads, learner.bank.layout.constant):
+        here[j], zero[j] = learner.plan.z[j], 0.0 if has_model else learner.plan.z[j]
     if learner.bank.layout.past_inputs:
         start_bank_with_memory(learner.bank, has_range, zero, learner.shift)
     else:
@@ -291,13 +297,14 @@ def act(
     mx.copy(plan.lq.P, optimist.best_P if found else plan.lq.Q)
     update_gain(plan.lq)
     aim(plan, optimist.best)
-    remember_rest(plan, bounds.reach_low, bounds.reach_high)
+    remember_rest(plan, bounds.trusted_low, bounds.trusted_high)
     choose(action, plan, bounds)
     if may_probe:
         probe(action, plan, bounds, learner.probing, learner.resting != 0, learner.generator)
     learner.resting_error = 0.0
     for i in range(loop.n):
-        learner.resting_error = max(learner.resting_error, abs(plan.rest.error[i]))
+        error = (1.0 - loop.free[i]) * abs(plan.rest.error[i])
+        learner.resting_error = max(learner.resting_error, error)
 
 
 @kernel
@@ -307,6 +314,10 @@ def _publish_model(plan: Plan, loop: Loop, scaling: Scaling, row_std: Vector) ->
     for i in range(n):
         loop.c[i] = theta[plan.layout.constant, i] * x_unit[i]
         row_std[i] = math.sqrt(plan.share[i]) * x_unit[i]
+        for j in range(len(loop.loads.d)):
+            effect = theta[plan.layout.loads + j, i] * x_unit[i]
+            loop.loads.D[i, j] = effect / loop.loads.unit[j]
+            loop.c[i] += effect * loop.loads.d[j]
     for j in range(n + m):
         unit = x_unit[j] if j < n else scaling.u_unit[j - n]
         origin = scaling.x_origin[j] if j < n else scaling.u_origin[j - n]

@@ -6,15 +6,25 @@ import numpy as np
 
 from controller_service.frame import HEADER, FrameLayout
 from controller_service.methods.handover import Terms, is_stale
+from controller_service.methods.loads import Loads, take_loads
+from controller_service.methods.orders import (
+    FROZEN_BLANK,
+    Orders,
+    end_tick,
+    has_just_let_go,
+    most_move,
+)
 from controller_service.numerics import matrices as mx
 from controller_service.numerics.kernels import kernel
 from controller_service.numerics.workspace import Matrix, Vector, Workspace
+from controller_service.predictive.anticipation import POINTS
 from controller_service.supervision.supervisor import Supervisor, restart, watch
 from protocol import glitches
 from protocol.alarms import ALARMS
 from protocol.arrays import Array
 from protocol.input_limits import MAX_MAGNITUDE, WILD_RANGES
 from protocol.settings import Settings, StartingModel, past_sample_limits
+from protocol.stepping import fresh_memory
 
 # A tick's outcome is a set of these bits. The first four mean that no input was computed.
 BAD_READING, GLITCH, OUT_OF_BOX, NUMERICAL_FAILURE = 1, 2, 4, 8
@@ -23,6 +33,10 @@ BAD_APPLIED, UNREACHABLE, CHANGED, NOT_STABILISABLE, WAS_GLITCH = 16, 32, 64, 12
 MODEL_LOST = 512
 # The set-point was beyond the box; an alarm stands; and it is one that trips the loop.
 AIMS_INSIDE, ALARMED, ALARM_TRIPS = 1024, 2048, 4096
+# A soft limit has replaced the set-point, or has been passed; d or x_ref_ahead is unusable.
+AIMS_AT_LIMIT, BEYOND_SOFT, BAD_LOAD, BAD_AHEAD = 1 << 13, 1 << 14, 1 << 15, 1 << 16
+# The input is the operator's; learning was frozen before there was a model.
+MANUAL, NO_MODEL = 1 << 17, 1 << 18
 NO_INPUT = BAD_READING | GLITCH | OUT_OF_BOX | NUMERICAL_FAILURE | ALARM_TRIPS
 
 WORK, TRIED, PREDICTION_ERROR, CHANGES = map(
@@ -32,6 +46,9 @@ WORK, TRIED, PREDICTION_ERROR, CHANGES = map(
 # A set-point beyond the box is moved inside by this many scales, and at most this share of it.
 _MARGIN, _MARGIN_SHARE = 2.0, 0.25
 _UNREACHABLE_ERROR, _UNREACHABLE_TICKS = 0.05, 20
+
+# The other alarms speak of the control, and there is none in manual.
+_IN_MANUAL = sum(1 << ALARMS.index(name) for name in ("no_response", "frozen_sensor"))
 
 _ticks_to_doubt, _next_activity = kernel(glitches.ticks_to_doubt), kernel(glitches.next_activity)
 
@@ -55,6 +72,10 @@ class Loop(Workspace):
     x_scale: Vector
     x_min: Vector
     x_max: Vector
+    x_soft_min: Vector
+    x_soft_max: Vector
+    # Per state, 1 if it has no set-point. Its x_ref is then its reading.
+    free: Vector
     u_min: Vector
     u_max: Vector
     du_max: Vector
@@ -67,6 +88,18 @@ class Loop(Workspace):
     # The inputs allowed on this tick.
     low: Vector
     high: Vector
+
+    orders: Orders
+    loads: Loads
+    # Row k is the set-point of (k + 1) · spacing ticks from now.
+    ahead: Matrix
+    ahead_count: int
+    ahead_spacing: int
+    # For `Fittings`: the set-point on its turn, the input before its steps, and their memory.
+    wraps: int
+    aim: Vector
+    smooth_u: Vector
+    stepping: Matrix
 
     # Row k is the sample of k + 1 ticks ago.
     past_x: Matrix
@@ -97,7 +130,7 @@ class Loop(Workspace):
     KEPT = (
         *("frame", "past_x", "past_u", "step", "started", "missed", "unbroken", "doubted"),
         *("activity", "unreachable_ticks", "law_gain", "law_bias", "law_shape", "has_law"),
-        *("terms", "supervisor", "unwatched"),
+        *("terms", "supervisor", "unwatched", "orders", "loads", "aim", "smooth_u", "stepping"),
     )
 
     def __init__(self, settings: Settings, glitch_jump: float) -> None:
@@ -106,8 +139,13 @@ class Loop(Workspace):
         self.frame = np.zeros(layout.size)
         for name in layout.shapes.keys() - HEADER:
             setattr(self, name, layout.view(self.frame, name))
-        for name in ("x_scale", "x_min", "x_max", "u_min", "u_max", "du_max"):
+        limits = ("x_min", "x_max", "x_soft_min", "x_soft_max", "u_min", "u_max", "du_max")
+        for name in ("x_scale", *limits):
             setattr(self, name, getattr(settings, name))
+        self.free, self.ahead = settings.x_free.astype(float), np.zeros((POINTS, n))
+        self.aim, self.smooth_u = np.zeros(n), settings.u_safe.copy()
+        self.stepping, self.wraps = fresh_memory(settings), np.isfinite(settings.x_period).any()
+        self.orders, self.loads = Orders(settings), Loads(settings)
         self.horizon, self.glitch_jump = settings.horizon or 0, glitch_jump
         self.low, self.high = np.zeros(m), np.zeros(m)
         self.u[:], self.activity = settings.u_safe, glitches.FIRST_ACTIVITY
@@ -123,7 +161,9 @@ class Loop(Workspace):
         if not self.B.any():
             return None
         no_past = np.zeros((0, self.n, self.n)), np.zeros((0, self.n, self.m))
-        return StartingModel(self.A.copy(), self.B.copy(), self.c.copy(), *no_past)
+        D = self.loads.D.copy()
+        c = self.c - D @ (self.loads.d * self.loads.unit)
+        return StartingModel(self.A.copy(), self.B.copy(), c, *no_past, D=D)
 
 
 @kernel
@@ -136,6 +176,8 @@ def admit(loop: Loop) -> int:
     if loop.step >= loop.horizon > 0:
         loop.step, loop.started = loop.step % loop.horizon, 0
         restart(loop.supervisor)
+    if has_just_let_go(loop.orders):
+        restart(loop.supervisor)
     loop.unwatched += 1 + loop.unseen
     loop.step += 1
     loop.frame[WORK] = loop.frame[TRIED] = 0.0
@@ -143,12 +185,14 @@ def admit(loop: Loop) -> int:
     _push(loop.past_u, loop.u_applied if outcome == 0 else loop.u)
     for j in range(loop.m):
         previous = min(max(loop.past_u[0, j], loop.u_min[j]), loop.u_max[j])
-        loop.low[j] = max(loop.u_min[j], previous - loop.du_max[j])
-        loop.high[j] = min(loop.u_max[j], previous + loop.du_max[j])
-    outcome |= _aim_inside(loop) | _check_reading(loop)
-    loop.has_law &= not is_stale(loop.terms, loop.x_ref, loop.x_scale)
+        move = min(loop.du_max[j], most_move(loop.orders, j))
+        loop.low[j] = max(loop.u_min[j], previous - move)
+        loop.high[j] = min(loop.u_max[j], previous + move)
+    outcome |= _aim_inside(loop) | _check_reading(loop) | BAD_LOAD * (not take_loads(loop.loads))
+    loop.has_law &= not is_stale(loop.terms, loop.x_ref, loop.x_scale, loop.free)
     if not outcome & NO_INPUT:
         alarms = watch(loop.supervisor, loop.x, loop.x_ref, loop.past_u[0], loop.unwatched)
+        alarms = loop.supervisor.alarms = alarms & _IN_MANUAL if loop.orders.manual else alarms
         outcome |= ALARMED * (alarms != 0) | ALARM_TRIPS * (alarms & loop.trip_on != 0)
         loop.unwatched = 0
     if outcome & NO_INPUT:
@@ -169,12 +213,17 @@ def conclude(loop: Loop, u: Array) -> int:
     """Send out u (m,) within the limits, and remember the reading. Returns the outcome bits."""
     _push(loop.past_x, loop.x)
     loop.started = 1
+    orders = loop.orders
+    end_tick(orders)
+    if orders.frozen == FROZEN_BLANK and not orders.manual:
+        return NO_MODEL
     for j in range(loop.m):
+        u[j] = orders.u[j] if orders.manual else u[j]
         if not abs(u[j]) < math.inf:
             return NUMERICAL_FAILURE
     for j in range(loop.m):
         loop.u[j] = min(max(u[j], loop.low[j]), loop.high[j])
-    return 0
+    return MANUAL if orders.manual else 0
 
 
 @kernel
@@ -195,6 +244,7 @@ def note_reachability(loop: Loop, resting_error: float) -> int:
         loop.unreachable_ticks = min(loop.unreachable_ticks + 1, _UNREACHABLE_TICKS + 5)
     else:
         loop.unreachable_ticks = max(loop.unreachable_ticks - 2, 0)
+    loop.unreachable_ticks *= not loop.orders.manual
     return UNREACHABLE if loop.unreachable_ticks >= _UNREACHABLE_TICKS else 0
 
 
@@ -212,11 +262,30 @@ def _check_applied(loop: Loop) -> int:
 def _aim_inside(loop: Loop) -> int:
     outcome = 0
     for i in range(loop.n):
-        low, high, wanted = loop.x_min[i], loop.x_max[i], loop.x_ref[i]
-        if math.isfinite(wanted) and not low <= wanted <= high:
-            margin = min(_MARGIN * loop.x_scale[i], _MARGIN_SHARE * (high - low))
-            loop.x_ref[i], outcome = min(max(wanted, low + margin), high - margin), AIMS_INSIDE
+        wanted = loop.x_ref[i]
+        if loop.free[i]:
+            loop.x_ref[i] = loop.x[i]
+        elif math.isfinite(wanted):
+            aim = loop.x_ref[i] = aim_within(loop, i, wanted)
+            at_limit = aim == loop.x_soft_min[i] or aim == loop.x_soft_max[i]
+            outcome |= 0 if aim == wanted else AIMS_AT_LIMIT if at_limit else AIMS_INSIDE
+        for k in range(0 if loop.free[i] else loop.ahead_count):
+            if not abs(loop.ahead[k, i]) < MAX_MAGNITUDE * loop.x_scale[i]:
+                outcome |= BAD_AHEAD
+    if outcome & BAD_AHEAD:
+        loop.ahead_count = 0
     return outcome
+
+
+@kernel
+def aim_within(loop: Loop, i: int, wanted: float) -> float:
+    """The set-point of state i, held at a soft limit or else well inside the box."""
+    low, high = loop.x_min[i], loop.x_max[i]
+    wanted = min(max(wanted, loop.x_soft_min[i]), loop.x_soft_max[i])
+    if low <= wanted <= high:
+        return wanted
+    margin = min(_MARGIN * loop.x_scale[i], _MARGIN_SHARE * (high - low))
+    return min(max(wanted, low + margin), high - margin)
 
 
 @kernel
@@ -229,7 +298,7 @@ def _check_reading(loop: Loop) -> int:
         if not abs(x) + abs(loop.x_ref[i]) < MAX_MAGNITUDE * scale:
             outcome = BAD_READING
         jump = max(jump, abs(x - loop.past_x[0, i]) / scale)
-        size = max(size, abs(loop.past_x[0, i] - loop.x_ref[i]) / scale)
+        size = max(size, (1.0 - loop.free[i]) * abs(loop.past_x[0, i] - loop.x_ref[i]) / scale)
     if outcome or not loop.started:
         return outcome
     if loop.doubted < _ticks_to_doubt(

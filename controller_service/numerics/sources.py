@@ -3,7 +3,10 @@
 from pathlib import Path
 
 PACKAGE = Path(__file__).parents[1]
-_KERNEL_FOLDERS = ("numerics", "estimation", "planning", "lag", "supervision", "methods")
+_KERNEL_FOLDERS = (
+    *("numerics", "estimation", "planning", "predictive"),
+    *("lag", "supervision", "methods"),
+)
 _SHARED_WITH_LINK = ("glitches.py", "input_limits.py")
 
 

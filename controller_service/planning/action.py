@@ -85,7 +85,7 @@ def _cap_gain(action: Action, plan: Plan) -> None:
         away[a] = u[a] - plan.z_rest[plan.layout.now + a]
     error_cost = mx.quadratic(lq.Q, plan.error) + plan.noise
     variance = effect = 0.0
-    for j in range(plan.layout.inputs, plan.layout.constant):
+    for j in range(plan.layout.inputs, plan.layout.loads):
         variance += plan.n * plan.C[j, j]
         effect += mx.dot(plan.theta[j], plan.theta[j])
     per_horizon = 1.0 if effect < variance < NEGLIGIBLE_EFFECT**2 else 1.0 - plan.discount

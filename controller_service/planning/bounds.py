@@ -11,8 +11,8 @@ class Bounds(Workspace):
     low: Vector
     high: Vector
     # The inputs that may be reached soon, whatever the rate limit: a steady input lies in here.
-    reach_low: Vector
-    reach_high: Vector
+    trusted_low: Vector
+    trusted_high: Vector
     # The recent mean of the applied input, from which an uncertain steady input strays little.
     mean: Vector
     # A factor on R, at least 1, that keeps the law's demands within the rate limit.
@@ -21,4 +21,4 @@ class Bounds(Workspace):
 
     def __init__(self, m: int) -> None:
         self.low, self.high, self.mean = (mx.zeros(m) for _ in range(3))
-        self.reach_low, self.reach_high = mx.zeros(m), mx.zeros(m)
+        self.trusted_low, self.trusted_high = mx.zeros(m), mx.zeros(m)

@@ -56,7 +56,7 @@ def start_search(search: GradientSearch, plan: Plan, generator: Generator) -> No
     if not 0.0 < mx.inner(search.tilt, search.tilt) < math.inf:
         # With B̂ = 0 the gradient vanishes, so a first direction has to be guessed.
         mx.clear(search.tilt)
-        for j in range(plan.layout.inputs, plan.layout.constant):
+        for j in range(plan.layout.inputs, plan.layout.loads):
             for i in range(plan.n):
                 search.tilt[j, i] = uniform(generator)
     mx.copy(search.trial, search.tilt)
@@ -71,7 +71,7 @@ def try_model(search: GradientSearch, plan: Plan) -> None:
     radius = search.optimism * plan.tunables.radius
     _tilted_model(search, plan, search.candidate)
     against = 0.0
-    for j in range(plan.layout.inputs, plan.layout.constant):
+    for j in range(plan.layout.inputs, plan.layout.loads):
         against += mx.dot(search.moved[j], plan.theta[j])
     stable = solve_model(plan, search.candidate, plan.discount)
     X = search.X

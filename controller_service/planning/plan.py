@@ -143,6 +143,8 @@ def aim(plan: Plan, theta: Array) -> None:
         drift = theta[last, i]
         for j in range(n):
             drift += theta[j, i] * plan.reference[j]
+        for j in range(plan.layout.loads, last):
+            drift += theta[j, i] * plan.z[j]
         # Optimism tilts the model about the steady state, so that it adds no steady error.
         for j in range(last + 1):
             drift += (plan.theta[j, i] - theta[j, i]) * plan.z_rest[j]
@@ -166,4 +168,5 @@ def remember_rest(plan: Plan, low: Array, high: Array) -> None:
     for a in range(plan.m):
         for j in ages(plan.layout, a):
             z_rest[j] = (z_rest[j] + min(max(rest.u[a], low[a]), high[a])) / 2.0
-    z_rest[plan.layout.constant] = 1.0
+    for j in range(plan.layout.loads, plan.layout.d):
+        z_rest[j] = plan.z[j]

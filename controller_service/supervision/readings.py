@@ -29,6 +29,8 @@ class Readings(Workspace):
     """Per state (n,), in scales."""
 
     scale: Vector
+    # 1 for a state with no set-point, whose `target` follows its `level`.
+    free: Vector
     reading: Vector
     level: Vector
     # The set-point, how far it moved on this tick, and how far it lies above `level`.
@@ -61,7 +63,7 @@ class Readings(Workspace):
     )
 
     def __init__(self, settings: Settings) -> None:
-        self.scale = settings.x_scale
+        self.scale, self.free = settings.x_scale.copy(), settings.x_free.astype(float)
         for name in {*self.KEPT, "target_move", "error"} - {"flicker"}:
             setattr(self, name, np.zeros(settings.n))
         self.flicker = Flicker(settings.n)
@@ -87,6 +89,8 @@ def note_readings(readings: Readings, x: Array, x_ref: Array, ticks: float) -> N
         if reading != readings.reading[i]:
             _note_change(readings, i, reading)
         level = readings.level[i] + weight * (reading - readings.level[i])
+        if readings.free[i]:
+            target = readings.target[i] = level
         readings.level[i], readings.error[i] = level, target - level
         readings.lowest[i] = min(readings.lowest[i], level)
         readings.highest[i] = max(readings.highest[i], level)

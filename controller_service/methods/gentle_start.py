@@ -20,7 +20,7 @@ _MODEL_TRUST = 10.0
 _RATE_SHARE, _RESTRAINT_FALL, _RESTRAINT_RISE, _MAX_RESTRAINT = 0.5, 0.95, 3.0, 1e5
 
 
-class Reach(Workspace):
+class GentleStart(Workspace):
     """The least and greatest scaled inputs (m,) applied so far, and the bounds that they give."""
 
     has_model: int
@@ -36,28 +36,30 @@ class Reach(Workspace):
 
 
 @kernel
-def bound_inputs(reach: Reach, loop: Loop, scaling: Scaling, error: float, widens: bool) -> None:
+def bound_inputs(
+    start: GentleStart, loop: Loop, scaling: Scaling, error: float, widens: bool
+) -> None:
     """Take in the applied input and set the bounds. `error` is the scaled error's size."""
-    bounds = reach.bounds
+    bounds = start.bounds
     for a in range(loop.m):
         applied = scaled_input(scaling, a, loop.past_u[0, a])
-        if not reach.begun:
-            reach.least[a] = reach.greatest[a] = bounds.mean[a] = applied
+        if not start.begun:
+            start.least[a] = start.greatest[a] = bounds.mean[a] = applied
         if widens or abs(applied - scaled_input(scaling, a, loop.u[a])) > _FIRST_STEP:
-            reach.least[a] = min(reach.least[a], applied)
-            reach.greatest[a] = max(reach.greatest[a], applied)
-        least, greatest = reach.least[a], reach.greatest[a]
+            start.least[a] = min(start.least[a], applied)
+            start.greatest[a] = max(start.greatest[a], applied)
+        least, greatest = start.least[a], start.greatest[a]
         bounds.mean[a] += _MEAN_RATE * (applied - bounds.mean[a])
         half_range = 0.5 * (loop.u_max[a] - loop.u_min[a]) / scaling.u_unit[a]
-        step = (_MODEL_TRUST if reach.has_model else 1.0) * min(
+        step = (_MODEL_TRUST if start.has_model else 1.0) * min(
             _FIRST_STEP * half_range, _FIRST_STEP_UNLIMITED * max(1.0, error)
         )
         step = max(step, _WIDENING * (greatest - least))
-        bounds.reach_low[a], bounds.reach_high[a] = least - step, greatest + step
+        bounds.trusted_low[a], bounds.trusted_high[a] = least - step, greatest + step
         low, high = scaled_input(scaling, a, loop.low[a]), scaled_input(scaling, a, loop.high[a])
-        bounds.low[a] = min(max(bounds.reach_low[a], low), high)
-        bounds.high[a] = max(min(bounds.reach_high[a], high), low)
-    reach.begun = 1
+        bounds.low[a] = min(max(bounds.trusted_low[a], low), high)
+        bounds.high[a] = max(min(bounds.trusted_high[a], high), low)
+    start.begun = 1
 
 
 @kernel

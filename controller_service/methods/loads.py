@@ -1,0 +1,47 @@
+"""The measured loads that a loop believes. They are fed forward, so a wild one is a wild input."""
+
+import numpy as np
+
+from controller_service.numerics.kernels import kernel
+from controller_service.numerics.workspace import Matrix, Vector, Workspace
+from protocol.settings import Settings
+
+# In d_scale: a jump that is believed only when the next reading agrees, and a size that never is.
+_JUMP, _LARGEST = 5.0, 1e9
+
+
+class Loads(Workspace):
+    """`given` and `unit` (p,) are in the rig's units, and the other vectors in `unit`."""
+
+    given: Vector
+    unit: Vector
+    # The loads now, and those that led up to this tick's reading.
+    d: Vector
+    past: Vector
+    last_read: Vector
+    # Per load, 1 once it has been read.
+    known: Vector
+    # The loads' effect (n, p) in the rig's units, to go with the loop's A and B.
+    D: Matrix
+    KEPT = ("unit", "d", "last_read", "known", "D")
+
+    def __init__(self, settings: Settings) -> None:
+        self.unit, self.D = settings.d_scale.copy(), np.zeros((settings.n, len(settings.d_scale)))
+        self.given, self.d, self.past, self.last_read, self.known = np.zeros((5, len(self.unit)))
+
+
+@kernel
+def take_loads(loads: Loads) -> bool:
+    """Move on by a tick. False if some load is held at its last value."""
+    fresh = True
+    for j in range(len(loads.d)):
+        d, loads.past[j] = loads.given[j] / loads.unit[j], loads.d[j]
+        if not abs(d) < _LARGEST:
+            fresh = False
+            continue
+        if not loads.known[j]:
+            loads.past[j], loads.d[j], loads.known[j] = d, d, 1.0
+        near = min(abs(d - loads.d[j]), abs(d - loads.last_read[j])) < _JUMP
+        loads.d[j], loads.last_read[j] = d if near else loads.d[j], d
+        fresh &= near
+    return fresh

@@ -1,0 +1,1 @@
+"""Internal: soft limits, look-ahead and measured loads, on top of any linear law."""

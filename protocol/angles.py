@@ -1,0 +1,35 @@
+"""Internal: states that wrap, for `Link` and the controller alike."""
+
+import math
+from collections.abc import MutableSequence, Sequence
+
+from protocol.settings import Settings
+
+
+def nearest_turn(value: float, near: float, period: float) -> float:
+    """`value` plus the whole number of periods that brings it nearest to `near`."""
+    turns = (near - value) / period
+    return value + period * round(turns) if math.isfinite(turns) else value
+
+
+class Angles:
+    """An angle with limits lies on the turn that holds them, so the way to its set-point never
+    leads through the forbidden arc."""
+
+    def __init__(self, settings: Settings) -> None:
+        self.wrapping: list[tuple[int, float, float | None]] = []
+        arcs = (settings.x_min, settings.x_max), (settings.x_soft_min, settings.x_soft_max)
+        for i, period in enumerate(settings.x_period.tolist()):
+            if period < math.inf:
+                middles = (float(low[i] + high[i]) / 2 for low, high in arcs if high[i] < math.inf)
+                self.wrapping.append((i, period, next(middles, None)))
+
+    def place(self, x: MutableSequence[float], near: Sequence[float]) -> None:
+        """Move each angle in x by whole turns, to where it is nearest to that in `near`."""
+        for i, period, middle in self.wrapping:
+            x[i] = nearest_turn(x[i], near[i] if middle is None else middle, period)
+
+    def placed(self, x: Sequence[float], near: Sequence[float]) -> list[float]:
+        result = list(x)
+        self.place(result, near)
+        return result
