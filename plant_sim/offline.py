@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from plant_sim.cost import quadratic_costs
+from plant_sim.cost import quadratic_costs, the_short_way
 from plant_sim.simulation import Simulation
 from protocol.arrays import Array
 from protocol.errors import InputError
@@ -73,7 +73,8 @@ def simulate(
             elif clipped:
                 applied = u
             plant.advance()
-        costs = quadratic_costs(states - set_points, inputs - holding, settings.Q, settings.R)
+        errors = the_short_way(states - set_points, settings.x_period)
+        costs = quadratic_costs(errors, inputs - holding, settings.Q, settings.R)
     return Run(states, set_points, inputs, costs)
 
 

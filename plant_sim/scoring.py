@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from plant_sim.cost import quadratic_costs
+from plant_sim.cost import quadratic_costs, the_short_way
 from plant_sim.simulation import Simulation
 from protocol.arrays import Array
 from protocol.runner.plant import Plant
@@ -18,7 +18,7 @@ class Scored(Plant):
 
     def __init__(self, plant: Simulation, settings: Settings) -> None:
         self._plant = plant
-        self._Q, self._R = settings.Q, settings.R
+        self._Q, self._R, self._period = settings.Q, settings.R, settings.x_period
         self._errors, self._efforts = np.zeros((_BATCH, settings.n)), np.zeros((_BATCH, settings.m))
         self._waiting = 0
         self._total = 0.0
@@ -73,5 +73,6 @@ class Scored(Plant):
 
     def _settle(self) -> None:
         rows, self._waiting = slice(self._waiting), 0
-        costs = quadratic_costs(self._errors[rows], self._efforts[rows], self._Q, self._R)
+        errors = the_short_way(self._errors[rows], self._period)
+        costs = quadratic_costs(errors, self._efforts[rows], self._Q, self._R)
         self._total += float(costs.sum())

@@ -104,6 +104,14 @@ def test_a_class_supplies_d_only_where_the_controller_is_told_of_loads(tmp_path)
         told(table | {"controller": {"d_scale": [1, 1]}}, 1)
 
 
+def test_an_angle_costs_its_distance_the_short_way():
+    plant = {"A": np.eye(2), "B": [0, 0], "x0": [350, 200]}
+    scenario = load_scenario({"plant": plant, "controller": {"x_period": [360, None]}})
+    scored = Scored(plant := scenario.build(), plant.checked)
+    scored.advance()
+    assert scored.cost == simulate(scenario.build(), lambda *_: 0, 1).cost[0] == 10**2 + 200**2
+
+
 def test_names_follow_the_outputs_that_are_measured():
     table = {"plant": {"kind": "lab", "rig": "cart-pole"}, "sensors": {"measured": [2]}}
     settings = load_scenario(table, controller={"x_scale": 1}).build().checked

@@ -4,9 +4,9 @@ import numpy as np
 
 from controller_service import Controller
 from ofuctl.studies.jobs import Result
+from plant_sim.cost import the_short_way
 from plant_sim.rigs.task import TaskTrace, run_task
 from plant_sim.rigs.tuning_tasks import WRAPPING_SERVO
-from protocol.arrays import Array
 
 _SETTLED_SHARE = 5
 
@@ -22,14 +22,10 @@ def judge(trace: TaskTrace) -> Result:
     starts = list(WRAPPING_SERVO.set_points)
     long_ways, residuals = 0, []
     for angle, start in zip(np.split(trace.x[:, 0], starts[1:]), starts, strict=True):
-        errors = _wrapped(angle - trace.x_ref[start, 0])
+        errors = the_short_way(angle - trace.x_ref[start, 0], 2 * np.pi)
         nearest = angle[0] - errors[0]
         # The first move is the one on which the servo is learned.
         long_ways += bool(start and not abs(angle[-1] - nearest) < np.pi)
         residuals.append(np.sqrt((errors[-len(errors) // _SETTLED_SHARE :] ** 2).mean()))
     residual = np.max(residuals) / WRAPPING_SERVO.rig.x_scale[0]
     return {"long_ways": long_ways, "residual": np.inf if np.isnan(residual) else float(residual)}
-
-
-def _wrapped(angle: Array) -> Array:
-    return (angle + np.pi) % (2 * np.pi) - np.pi
