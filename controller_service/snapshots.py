@@ -54,7 +54,7 @@ def save(method: Method, settings: Settings, status: Status) -> Snapshot:
     if isinstance(method, AutoMethod):
         snapshot["design"] = np.array([DESIGN], np.int64)
         parts = vars(learned) if (learned := method.learned()) else {}
-        snapshot |= {_LEARNED + name: np.array(part) for name, part in parts.items()}
+        snapshot |= {_LEARNED + k: np.array(part) for k, part in parts.items() if np.size(part)}
     return snapshot
 
 
