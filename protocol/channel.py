@@ -10,6 +10,7 @@ import zmq
 
 from protocol.errors import InputError
 from protocol.keys import KeyPath, client_options
+from protocol.platform import LONGEST_WAIT_S, monotonic
 
 # Plain integers, because arithmetic on pyzmq's enumerations costs a microsecond each time.
 EVENTS = int(zmq.EVENTS)
@@ -19,7 +20,6 @@ _DONT_WAIT = int(zmq.DONTWAIT)
 
 _RECONNECT_MS = 50
 _DEAD_PEER_MS = 2000
-_LONGEST_SLEEP_S = 1.0
 _NAP_S = 50e-6
 
 
@@ -69,7 +69,7 @@ class SocketChannel:
         endpoint: str,
         server_key: KeyPath = None,
         client_key: KeyPath = None,
-        clock: Callable[[], float] = time.monotonic,
+        clock: Callable[[], float] = monotonic,
     ) -> None:
         self._socket = connect(zmq.DEALER, endpoint, client_options(server_key, client_key))
         self._clock = clock
@@ -111,7 +111,7 @@ class SocketChannel:
         if remaining <= 0:
             return False
         try:
-            select.select(self._signal, (), (), min(remaining, _LONGEST_SLEEP_S))
+            select.select(self._signal, (), (), min(remaining, LONGEST_WAIT_S))
         except ValueError:  # select cannot watch a descriptor above 1023
             time.sleep(min(remaining, _NAP_S))
         return True

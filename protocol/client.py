@@ -1,6 +1,5 @@
 """Internal: one request of an operator to a controller."""
 
-import time
 from contextlib import closing
 
 from protocol.channel import SocketChannel
@@ -8,6 +7,7 @@ from protocol.codec import decode, encode
 from protocol.errors import RunError
 from protocol.keys import KeyPath
 from protocol.messages import Message, WireError
+from protocol.platform import monotonic
 
 
 def request(
@@ -18,7 +18,7 @@ def request(
     client_key: KeyPath = None,
 ) -> Message:
     """The reply to `message`. Raises WireError if it is refused, RunError if nobody answers."""
-    deadline = time.monotonic() + timeout
+    deadline = monotonic() + timeout
     with closing(SocketChannel(endpoint, server_key, client_key)) as channel:
         sent = channel.wait_connected(deadline) and channel.send(encode(message))
         frame = channel.receive(deadline) if sent else None

@@ -9,6 +9,8 @@ import zmq
 
 from protocol.errors import InputError, RunError
 
+# The address family of ipc:// endpoints, where the system has one.
+UNIX_SOCKETS: int | None = getattr(socket, "AF_UNIX", None)
 _WILDCARDS = ("*", "0.0.0.0", "[::]")
 
 
@@ -32,6 +34,8 @@ def is_local(endpoint: str) -> bool:
     transport, _, address = endpoint.partition("://")
     if transport not in ("tcp", "ipc") or not address:
         raise InputError(f"{endpoint!r} is not an endpoint: use tcp://HOST:PORT or ipc://PATH")
+    if transport == "ipc" and UNIX_SOCKETS is None:
+        raise InputError(f"this system has no ipc://; in place of {endpoint}, use tcp://HOST:PORT")
     return transport == "ipc" or is_loopback(split_address(address)[0])
 
 
@@ -72,11 +76,11 @@ def bind(listener: zmq.Socket, endpoint: str) -> str:
 
 def _refuse_occupied(path: Path) -> None:
     """ZeroMQ deletes whatever is at an ipc path, be it a file or a running service's socket."""
-    if not path.exists():
+    if UNIX_SOCKETS is None or not path.exists():
         return
     if not path.is_socket():
         raise InputError(f"cannot listen at ipc://{path}: that is a file or folder, not a socket")
-    with socket.socket(socket.AF_UNIX) as probe:
+    with socket.socket(UNIX_SOCKETS) as probe:
         probe.settimeout(1)
         if probe.connect_ex(str(path)) == 0:
             raise RunError(f"cannot listen at ipc://{path}: Address already in use")

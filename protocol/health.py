@@ -33,6 +33,12 @@ def trips_away(service: Message) -> dict[str, Trip]:
     return {plant: Trip.read(trip) for plant, trip in told.items()}
 
 
+def in_trouble(status: Message) -> list[str]:
+    """The plants that are tripped, silent or alarmed."""
+    loops = (k for k in status["loops"] if trip_of(k) or is_silent(k) or k.get("alarms"))
+    return [loop["plant"] for loop in loops] + list(trips_away(status))
+
+
 def left_tripped(trip: Trip) -> str:
     return "left while tripped, and needs a reset" + ("" if _untold(trip) else f": {trip}")
 

@@ -1,10 +1,12 @@
 """Internal: CURVE key files, in the certificate format of ZeroMQ."""
 
+import os
 from pathlib import Path
 
 import zmq
 
 from protocol.errors import InputError
+from protocol.platform import BINARY
 
 KeyPath = str | Path | None
 
@@ -36,6 +38,28 @@ def client_options(server_key: KeyPath, client_key: KeyPath) -> dict[int, bytes]
         zmq.CURVE_PUBLICKEY: public,
         zmq.CURVE_SECRETKEY: secret,
     }
+
+
+def write_keys(stem: Path) -> tuple[Path, Path, str]:
+    """Make STEM.key and STEM.key_secret (mode 0600). Returns both paths and the public key."""
+    if not stem.name or stem.is_dir():
+        raise InputError(f"{stem} is a folder; name the key too, such as {stem / 'server'}")
+    public_path, secret_path = (stem.with_name(stem.name + end) for end in (".key", ".key_secret"))
+    for path in (public_path, secret_path):
+        if os.path.lexists(path):
+            raise InputError(f"{path} exists already; keys are never overwritten")
+    public, secret = (key.decode() for key in zmq.curve_keypair())
+    body = f'metadata\ncurve\n    public-key = "{public}"\n'
+    stem.parent.mkdir(parents=True, exist_ok=True)
+    _create(secret_path, 0o600, f'# Private: keep it here.\n{body}    secret-key = "{secret}"\n')
+    _create(public_path, 0o644, f"# Public: copy it to the other side.\n{body}")
+    return public_path, secret_path, public
+
+
+def _create(path: Path, mode: int, text: str) -> None:
+    # The mode is set at creation, so the key is never readable by others, even for a moment.
+    with open(os.open(path, os.O_WRONLY | os.O_CREAT | os.O_EXCL | BINARY, mode), "wb") as file:
+        file.write(text.encode())
 
 
 def _read(path: str | Path) -> tuple[bytes, bytes | None]:

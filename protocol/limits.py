@@ -7,14 +7,14 @@ import numpy as np
 
 from protocol.settings import Settings
 
-_TIGHTER = {
+TIGHTER = {
     "u_min": np.maximum,
     "u_max": np.minimum,
     "du_max": np.minimum,
     "x_min": np.maximum,
     "x_max": np.minimum,
 }
-LIMITS = tuple(_TIGHTER)
+LIMITS = tuple(TIGHTER)
 
 
 def narrowed(values: Mapping[str, Any], bounds: Settings) -> Settings:
@@ -22,6 +22,6 @@ def narrowed(values: Mapping[str, Any], bounds: Settings) -> Settings:
     asked = Settings.parse({name: values.get(name) for name in ("n", "m", *LIMITS)})
     limits = {
         name: tighter(getattr(asked, name), getattr(bounds, name))
-        for name, tighter in _TIGHTER.items()
+        for name, tighter in TIGHTER.items()
     }
     return Settings.parse({**values, **limits})

@@ -2,7 +2,6 @@
 
 import logging
 import math
-import time
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from typing import Any, Self
@@ -12,16 +11,19 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from protocol.arrays import Array
-from protocol.box import Box
 from protocol.channel import Channel, SocketChannel
 from protocol.errors import InputError
+from protocol.feedforward import loads, set_points_ahead
 from protocol.input_limits import clamped
 from protocol.keys import KeyPath
 from protocol.link_log import LinkLog
 from protocol.messages import DEFAULT_ENDPOINT, MODES, Message, WireError, vector
+from protocol.orders_copy import OrdersCopy
+from protocol.platform import monotonic
 from protocol.ride_through import RideThrough
 from protocol.session import Session, read
 from protocol.settings import Settings
+from protocol.trip_latch import TripLatch
 from protocol.trips import Trip, trip_warning
 
 # The rest of the period is the rig's, for writing u and reading the next sample.
@@ -69,7 +71,6 @@ class Link:
     ----------
     mode, warning, tick : of the last step.
     alarms : the names of the alarms that stood at the controller's last reply.
-    trip : why the loop is tripped, else None.
     answered : whether the last u came from the controller.
     round_trip, compute_time : seconds, of the last step; None if it was not answered.
     counters : totals since the link was made.
@@ -87,7 +88,7 @@ class Link:
         server_key: KeyPath = None,
         client_key: KeyPath = None,
         wrap: Callable[[Channel], Channel] | None = None,
-        clock: Callable[[], float] = time.monotonic,
+        clock: Callable[[], float] = monotonic,
         **settings: Any,
     ) -> None:
         if timeout is not None and not timeout > 0:
@@ -97,7 +98,6 @@ class Link:
         self.mode = "safe"
         self.warning: str | None = None
         self.alarms: tuple[str, ...] = ()
-        self.trip: Trip | None = None
         self.tick = -1
         self.answered = False
         self.round_trip: float | None = None
@@ -110,7 +110,7 @@ class Link:
         self._given_timeout = timeout
         self._given_ride_through = ride_through
         self._pack = msgpack.Packer().pack
-        self._rider, self._box = RideThrough(self.settings), Box(self.settings)
+        self._rider = RideThrough(self.settings)
         self._log = LinkLog(plant)
         self._zero = self._reading = [0.0] * self._n
         self._applied: list[float] | None = None
@@ -118,11 +118,15 @@ class Link:
         self._episode = self._episode_began = 0
         self._truth: Message | None = None
         self._x_ref: list[float] | None = None
+        # This step's measured loads.
+        self._d: list[float] | None = None
         self._law_tick = -1
         self._law_time = -math.inf
         # Keys that ride on every state until a reply shows that they have arrived.
         self._news: Message = {}
-        self._trip_news: Message = {}
+        self._latch = TripLatch(self.settings, self._news)
+        self._orders = OrdersCopy(self._n, self._news)
+        self._loops = self._missed_before_loop = 0
         self._closed = False
         self._follow_session()
 
@@ -139,6 +143,16 @@ class Link:
     def settings(self) -> Settings:
         """The settings in force; the service's own file may have narrowed the limits."""
         return self._session.settings
+
+    @property
+    def trip(self) -> Trip | None:
+        """Why the loop is tripped, else None."""
+        return self._latch.trip
+
+    @property
+    def x_ref(self) -> Array:
+        """The set-point in force at the last step: an operator's, if one stands, else the rig's."""
+        return np.array(self._orders.x_ref or self._x_ref or self._zero)
 
     @property
     def applied(self) -> Array:
@@ -177,13 +191,16 @@ class Link:
         x_ref: ArrayLike | None = None,
         u_applied: ArrayLike | None = None,
         *,
+        d: ArrayLike | None = None,
+        x_ref_ahead: ArrayLike | None = None,
         deadline: float | None = None,
         truth: Mapping[str, ArrayLike] | None = None,
     ) -> Array:
         """The input (m,) for the reading `x` (n,), finite and within the limits.
 
         `x` is None for a missed sample. `u_applied` is what drove the plant since the last step,
-        if that was not the last u. `deadline`, on the monotonic clock, replaces the time-out.
+        if that was not the last u. `d` holds the measured loads now, and `x_ref_ahead` a row for
+        each coming tick's set-point. `deadline`, on the monotonic clock, replaces the time-out.
         `truth` is a simulator's A and B, for the recording; give it when it changes.
         Only a wrong argument raises (InputError), never the controller or the network.
         """
@@ -193,29 +210,34 @@ class Link:
         if deadline is None:
             deadline = start + self._timeout
         reading = self._reading = [math.nan] * self._n if x is None else vector("x", x, self._n)
+        self._d = None
+        extras = None if d is None and x_ref_ahead is None else self._extras(d, x_ref_ahead)
         state = self._state(reading, x_ref, u_applied, truth, start)
+        if extras:
+            state.update(extras)
         sent = self._send(state, deadline)
 
         # What can be done without the reply is done while it is on its way.
-        rider = self._rider
+        rider, box = self._rider, self._latch.box
         last = state.get("u_applied") or rider.limits.u_safe
         if u_applied is not None and not rider.limits.plausible(last):
             last = self._applied or rider.limits.u_safe
-        trip = self._box.check(reading)
-        inside = None if self._box.outside_ticks and self._box.breach(reading) else reading
-        rider.readings.add(inside, self._x_ref or self._zero, last[:])
+        trip = box.check(reading)
+        inside = None if box.outside_ticks and box.breach(reading) else reading
+        rider.readings.add(inside, self._orders.x_ref or self._x_ref or self._zero, last[:])
         self.counters.ticks += 1
 
         before = self.mode
         u = self._await_control(state, start, deadline) if sent else None
         if self._welcomes != self._session.welcomes:
             self._follow_session()
-        if trip is not None:
-            self._latch(trip)
+        # A welcome during this step may have moved the box.
+        if trip is not None and (trip := box.breach(reading)):
+            self._latch.latch(trip, reading)
         if u is None:
             u = self._ride(start)
             if self.mode == "safe" != before and self.settings.trip_on_safe:
-                self._latch(Trip("safe"))
+                self._latch.latch(Trip("safe"), reading)
         self._applied = self._limited(u, last, before)
         if self.mode != self._log.mode or self.alarms != self._log.alarms:
             self._log.note(self.mode, self.alarms, self.warning)
@@ -248,6 +270,19 @@ class Link:
     def __exit__(self, *exception: object) -> None:
         self.close()
 
+    def _extras(self, d: Any, x_ref_ahead: Any) -> Message:
+        extras: Message = {}
+        if d is not None and np.size(np.array(d, object)):
+            count = len(self.settings.d_scale)
+            # Before the first welcome, the service's file may yet bring d_scale.
+            self._d = extras["d"] = loads(d, count if count or self._welcomes else None)[:]
+        if (
+            x_ref_ahead is not None
+            and (rows := set_points_ahead(x_ref_ahead, self.settings)) is not None
+        ):
+            extras["x_ref_ahead"] = rows.tolist()
+        return extras
+
     def _state(self, x: list[float], x_ref: Any, u_applied: Any, truth: Any, now: float) -> Message:
         tick = self.tick + 1
         state: Message = {"type": "state", "tick": tick, "x": x}
@@ -256,6 +291,8 @@ class Link:
         elif self._applied is not None:
             state["u_applied"] = self._applied
         if x_ref is not None:
+            if type(x_ref) is not list and isinstance(x_ref, float | int | np.number):
+                x_ref = [x_ref] * self._n
             x_ref = state["x_ref"] = vector("x_ref", x_ref, self._n)[:]
         if x_ref != self._x_ref:
             # The set-point is part of the law.
@@ -299,23 +336,31 @@ class Link:
     def _follow_session(self) -> None:
         """Take on the settings in force, and tell a new loop what the last one knew."""
         self._welcomes = self._session.welcomes
-        self._missed_before_loop = self.counters.missed
-        self._news.pop("missed", None)
-        self.counters.reconnects = max(0, self._welcomes - 1)
         self._rider.set_limits(self.settings)
-        self._box.set_limits(self.settings)
+        self._latch.set_limits(self.settings)
         self._horizon = self.settings.horizon
-        for warning in self._session.warnings:
-            self._log.say(logging.WARNING, warning)
         dt = self.settings.dt
         usual = _LOCKSTEP_TIMEOUT_S if dt is None else SHARE_OF_PERIOD * dt
         self._timeout = self._given_timeout or usual
         usual = max(_RIDE_THROUGH_S, _RIDE_THROUGH_PERIODS * (dt or 0))
         self._ride_through = usual if self._given_ride_through is None else self._given_ride_through
-        self._unsettled_until = self.tick + _UNSETTLED_TICKS
+        # A law that keeps soft limits is made anew on every tick.
+        self._unsettled_ticks = math.inf if self.settings.has_soft_limits else _UNSETTLED_TICKS
+        self._unsettled_until = self.tick + self._unsettled_ticks
+        if self._loops != self._session.loops:
+            self._loops = self._session.loops
+            self._follow_new_loop()
+
+    def _follow_new_loop(self) -> None:
+        self._missed_before_loop = self.counters.missed
+        self._news.pop("missed", None)
+        self.counters.reconnects = self._loops - 1
+        for warning in self._session.warnings:
+            self._log.say(logging.WARNING, warning)
         if self._truth is not None:
             self._news["truth"] = self._truth
-        self._news.update(self._trip_news)
+        self._latch.tell()
+        self._orders.tell()
 
     def _await_control(self, state: Message, start: float, deadline: float) -> list[float] | None:
         """The controller's u for this very tick, if it comes in time."""
@@ -327,7 +372,7 @@ class Link:
                     return self._take(reply, start, now)
                 self.counters.late += 1
             else:
-                self.counters.errors += reply.get("type") == "error"
+                self.counters.errors += reply.get("type") == "error" and "retuned" not in reply
                 self._session.hear(reply)
                 if self._session.loop is None:
                     if not self._send(state, deadline):
@@ -357,29 +402,19 @@ class Link:
         self._last_answer = now
         alarms = control.get("alarms")
         self.alarms = tuple(map(str, alarms)) if type(alarms) is list else ()
-        if mode == "tripped" or self.trip is not None:
-            self._follow_trip(control)
+        if mode == "tripped" or self._latch.trip is not None:
+            self._latch.follow(control, self._reading)
         else:
             self._news.clear()
-        self._rider.guided(control, u, self._x_ref or self._zero)
+        orders = self._orders
+        if orders.x_ref or "x_ref" in control or "orders" in control:
+            orders.follow(control)
+        self._rider.guided(control, u, orders.x_ref or self._x_ref or self._zero)
         if "law" in control:
             self._law_tick, self._law_time = self.tick, start
         if self.warning is not None:
-            self._unsettled_until = self.tick + _UNSETTLED_TICKS
+            self._unsettled_until = self.tick + self._unsettled_ticks
         return u
-
-    def _follow_trip(self, control: Message) -> None:
-        """Only a controller that has known of a trip can say that it was reset."""
-        unheard, told = "trip" in self._news, control.get("trip")
-        self._news.clear()
-        if self.mode == "tripped" and (
-            self.trip is None or told not in (None, self._trip_news["trip"])
-        ):
-            self._keep_trip(Trip.read(told) if told else self._box.breach(self._reading) or Trip())
-        elif self.mode != "tripped" and unheard:
-            self._news.update(self._trip_news)
-        elif self.mode != "tripped":
-            self.trip, self._trip_news = None, {}
 
     def _ride(self, now: float) -> list[float]:
         """The input for a tick that the controller did not serve."""
@@ -399,24 +434,13 @@ class Link:
             self._news["missed"] = counters.missed - self._missed_before_loop
         return u
 
-    def _latch(self, trip: Trip) -> None:
-        if self.trip is None:
-            self._keep_trip(trip)
-            self._news.update(self._trip_news)
-
-    def _keep_trip(self, trip: Trip) -> None:
-        self.trip, self._trip_news = trip, {"trip": trip.as_dict()}
-        # A controller of release 0.1 knows a trip only by a reading outside its box.
-        if self._box.breach(self._reading):
-            self._trip_news["tripped_at"] = self._reading[:]
-
     def _limited(self, u: list[float], last: list[float], before: str) -> list[float]:
         limits = self._rider.limits
-        if self.trip is not None:
+        if (trip := self._latch.trip) is not None:
             # A trip is the one change that does not wait for du_max.
             if self.mode != "tripped":
-                self.mode, self.warning = "tripped", trip_warning(self.trip)
-            self.alarms = self.trip.alarms
+                self.mode, self.warning = "tripped", trip_warning(trip)
+            self.alarms = trip.alarms
             return limits.u_safe
         if self.mode == "safe":
             return limits.towards_safe(last, self._applied if before == "safe" else None)

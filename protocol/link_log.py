@@ -1,13 +1,11 @@
 """Internal: what a link tells the `ofuctl.link` logger. A thread of its own does the writing."""
 
-import contextlib
 import logging
-import queue
-import threading
+
+from protocol.outlet import Outlet
 
 _LOGGER = logging.getLogger("ofuctl.link")
 _WAITING_LINES = 64
-_FLUSH_S = 0.2
 # These mean that the rig is not being controlled. The others come and go with every lost tick.
 _GRAVE_MODES = ("safe", "tripped")
 
@@ -19,8 +17,7 @@ class LinkLog:
         self.mode: str | None = None
         self.alarms: tuple[str, ...] = ()
         self._plant = plant
-        self._lines: queue.Queue[tuple[int, str] | None] = queue.Queue(_WAITING_LINES)
-        self._writer: threading.Thread | None = None
+        self._outlet: Outlet[tuple[int, str]] | None = None
 
     def note(self, mode: str, alarms: tuple[str, ...], why: str | None) -> None:
         """Say whatever has changed."""
@@ -39,18 +36,13 @@ class LinkLog:
     def say(self, level: int, what: str, why: str | None = None) -> None:
         if not _LOGGER.isEnabledFor(level):
             return
-        if self._writer is None:
-            self._writer = threading.Thread(target=self._write, name="link log", daemon=True)
-            self._writer.start()
-        with contextlib.suppress(queue.Full):
-            self._lines.put_nowait((level, f"{what}: {why}" if why else what))
+        if self._outlet is None:
+            self._outlet = Outlet(self._write, _WAITING_LINES)
+        self._outlet.write((level, f"{what}: {why}" if why else what))
 
     def close(self) -> None:
-        if self._writer is not None:
-            with contextlib.suppress(queue.Full):
-                self._lines.put(None, timeout=_FLUSH_S)
-                self._writer.join(_FLUSH_S)
+        if self._outlet is not None:
+            self._outlet.close()
 
-    def _write(self) -> None:
-        while (line := self._lines.get()) is not None:
-            _LOGGER.log(line[0], "plant %r: %s", self._plant, line[1])
+    def _write(self, line: tuple[int, str]) -> None:
+        _LOGGER.log(line[0], "plant %r: %s", self._plant, line[1])

@@ -2,7 +2,6 @@
 
 import math
 import secrets
-import time
 from typing import Any
 
 import numpy as np
@@ -12,6 +11,7 @@ from protocol.clock import TickClock
 from protocol.errors import InputError
 from protocol.link import SHARE_OF_PERIOD, Link
 from protocol.messages import LINKTEST_PREFIX
+from protocol.platform import monotonic
 
 _WELCOME_S = 3.0
 _WARM_UP_TICKS = 20
@@ -78,7 +78,7 @@ def _drive(link: Link, clock: TickClock, ticks: float) -> tuple[list[float], lis
     while clock.tick + 1 < ticks or len(needs) < _FEWEST_TICKS:
         link.skip(clock.wait())
         u = link.step(x)
-        needs.append(time.monotonic() - clock.due if link.answered else math.inf)
+        needs.append(monotonic() - clock.due if link.answered else math.inf)
         if link.round_trip is not None:
             round_trips.append(link.round_trip)
         x = np.tanh(0.9 * x + B @ u + random.normal(0, 0.01, settings.n))

@@ -15,6 +15,8 @@ from protocol.settings import Settings
 _HELLO_AGAIN_S = 0.25
 _REFUSED_AGAIN_S = 2.0
 _BYE_S = 0.2
+# These are only for people, so a controller of release 0.1 is greeted without them.
+_LABELS = ("x_names", "x_units", "u_names", "u_units")
 
 
 class Session:
@@ -26,7 +28,9 @@ class Session:
         self.loop: Any = None
         self.resumed = False
         self.superseded = False
-        self.welcomes = 0
+        # A loop welcomes its rig again when an operator has changed its settings.
+        self.welcomes = self.loops = 0
+        self._last_loop: Any = None
         self.refusal: InputError | None = None
         # What the controller had to say at the last welcome.
         self.warnings: list[str] = []
@@ -39,6 +43,7 @@ class Session:
         token = secrets.token_hex(8)
         hello = {"type": "hello", "version": VERSION, "plant": plant, "session": token}
         self._hello = encode(hello | given)
+        self._unlabelled = encode(hello | {k: v for k, v in given.items() if k not in _LABELS})
 
     def greet(self, channel: Channel, deadline: float) -> bool:
         """Say hello as often as it takes until `deadline`. True once there is a loop."""
@@ -68,9 +73,13 @@ class Session:
             self.superseded = True
             self._refuse(InputError(f"another rig has taken over the name {self.plant!r}"))
         elif self.loop is None:
-            if code in ("bad_settings", "bad_version", "over_limit"):
+            if code in ("bad_settings", "bad_version", "over_limit", "forbidden"):
                 kind = LimitError if code == "over_limit" else SettingsError
                 why = str(reply.get("message"))
+                if any(why.startswith(f"unknown setting {name!r}") for name in _LABELS):
+                    if self._hello is not self._unlabelled:
+                        self._hello, self._next_hello = self._unlabelled, -math.inf
+                    return
                 if why.startswith(("unknown setting", "unknown part of model")):
                     # This link has checked the name, so the suggested spelling would mislead.
                     why = f"{why.partition(';')[0]}; it runs an older release of ofuctl"
@@ -104,6 +113,8 @@ class Session:
                 return
             self._in_force = in_force
         self.loop = welcome.get("loop")
+        self.loops += self.loop != self._last_loop
+        self._last_loop = self.loop
         self.resumed = welcome.get("resumed") is True
         warnings = welcome.get("warnings")
         self.warnings = list(map(str, warnings)) if isinstance(warnings, list) else []

@@ -2,7 +2,6 @@
 
 import contextlib
 import math
-import time
 from typing import Self
 
 import msgpack
@@ -14,6 +13,7 @@ from protocol.endpoints import as_seen_from
 from protocol.errors import RunError
 from protocol.keys import KeyPath, client_options
 from protocol.messages import Message
+from protocol.platform import monotonic
 
 # A service speaks twice a second, so this much silence means that it has gone or moved.
 _SILENCE_S = 2.0
@@ -34,17 +34,21 @@ class Subscriber:
 
     @property
     def connected(self) -> bool:
-        return time.monotonic() - self._heard < _SILENCE_S
+        return monotonic() - self._heard < _SILENCE_S
 
     def receive(self, timeout: float) -> Message | None:
         """The next message, or None. Looking for an absent service takes up to half a second."""
         waiting = self._socket is not None and self._socket.poll(0)
-        if not waiting and time.monotonic() - max(self._heard, self._found) >= _SILENCE_S:
+        if not waiting and monotonic() - max(self._heard, self._found) >= _SILENCE_S:
             self._find()
         if self._socket is None or not self._socket.poll(math.ceil(timeout * 1000)):
             return None
-        self._heard = time.monotonic()
-        return msgpack.unpackb(self._socket.recv_multipart()[-1])
+        self._heard = monotonic()
+        message = msgpack.unpackb(self._socket.recv_multipart()[-1])
+        if message["type"] == "ticks" and "manual" in message:
+            pairs = zip(message["mode"], message.pop("manual"), strict=True)
+            message["mode"] = ["manual" if manual else mode for mode, manual in pairs]
+        return message
 
     def close(self) -> None:
         if self._socket is not None:
@@ -63,4 +67,4 @@ class Subscriber:
             status = request(self._endpoint, {"type": "status"}, _ASK_S, *self._keys)
             telemetry = as_seen_from(self._endpoint, status["telemetry"])
             self._socket = connect(zmq.SUB, telemetry, self._options)
-            self._found = time.monotonic()
+            self._found = monotonic()

@@ -27,6 +27,7 @@ class Checkpoints:
         except OSError as error:
             raise InputError(f"cannot keep state in {folder}: {error.strerror}") from None
         self.folder, self._log = folder, log
+        self._found = {path.name for path in folder.glob("*.checkpoint")}
         self._writer = FileWriter("checkpoints", self._write)
 
     @property
@@ -36,6 +37,9 @@ class Checkpoints:
     @property
     def problem(self) -> str | None:
         return self._writer.problem
+
+    def had_at_start(self, plant: str) -> bool:
+        return checkpoint_name(plant) in self._found
 
     def save(self, plant: str, snapshot: Snapshot) -> None:
         self._writer.submit(plant, snapshot)

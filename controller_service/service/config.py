@@ -7,6 +7,7 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Annotated, Any
 
+import numpy as np
 from pydantic import Field
 
 from protocol.errors import InputError, SettingsError
@@ -17,13 +18,22 @@ from protocol.settings import Settings, same_period
 from protocol.validation import Schema, near_miss, validate
 
 Positive = Annotated[float, Field(gt=0, allow_inf_nan=False)]
-_STRICTER: dict[str, Callable[[Any, Any], Any]] = {
+Joins = Mapping[str, Callable[[Any, Any], Any]]
+_STRICTER: Joins = {
     "trip_on": operator.add,
     "trip_ticks": min,
     "trip_on_safe": max,
     "alarm_time": min,
+    "x_soft_min": np.maximum,
+    "x_soft_max": np.minimum,
+    "u_dwell": np.maximum,
 }
-_PATHS = ("record", "state", "key", "allow")
+_PATHS = ("record", "state", "key", "allow", "operators")
+_PER_STATE = (
+    *("Q", "x_scale", "x_min", "x_max", "x_soft_min", "x_soft_max", "x_free", "x_period"),
+    *("x_names", "x_units"),
+)
+_PER_INPUT = ("R", "u_min", "u_max", "du_max", "u_safe", "u_step", "u_dwell", "u_names", "u_units")
 
 
 class Options(Schema):
@@ -43,6 +53,7 @@ class Options(Schema):
     max_memory_mb: Positive = 2048
     key: Path | None = None
     allow: Path | None = None
+    operators: Path | None = None
     insecure: bool = False
     priority: Annotated[int, Field(ge=1, le=99)] | None = None
     cpus: list[Annotated[int, Field(ge=0, lt=65536)]] = Field(default_factory=list)
@@ -76,6 +87,8 @@ class Config:
         config = cls(validate(Options, options), file.defaults, file.plants)
         if (config.options.key is None) != (config.options.allow is None):
             raise InputError("encryption needs both --key and --allow; see `ofuctl keygen --help`")
+        if config.options.operators is not None and config.options.key is None:
+            raise InputError("operators are told by their keys, so give --key and --allow too")
         return config
 
     def doubt_name(self, plant: str) -> str | None:
@@ -89,20 +102,22 @@ class Config:
             raise SettingsError(f"{doubt}; only listed plants are admitted")
         return doubt if near else None
 
+    def own(self, plant: str) -> dict[str, Any]:
+        """The file's settings for `plant`."""
+        own = {**self.defaults, **self.plants.get(plant, {})}
+        # A test of the link drives no hardware, and a real rig's shape and limits would not fit it.
+        return {"method": own.get("method")} if plant.startswith(LINKTEST_PREFIX) else own
+
     def settings_for(
         self, plant: str, hello: Mapping[str, Any], warn: Callable[[str], object] = warnings.warn
     ) -> Settings:
         """The hello's settings over the file's, but limits only narrow and its u_safe stands."""
-        own = {**self.defaults, **self.plants.get(plant, {})}
-        if plant.startswith(LINKTEST_PREFIX):
-            # It drives no hardware, and a real rig's shape and limits would not fit it.
-            own = {"method": own.get("method")}
+        own = self.own(plant)
         # MATLAB has no nil, and sends an empty list for it.
         given = {k: v for k, v in hello.items() if k not in Settings.model_fields or _given(v)}
         values = own | given
         if "u_safe" in own:
             values["u_safe"] = own["u_safe"]
-        values |= _protections(own, given)
         if not own:
             return Settings.parse(values)
         shape = {name: values.get(name) for name in ("n", "m")}
@@ -110,6 +125,7 @@ class Config:
         for name in shape:
             if self.plants.get(plant, {}).get(name, getattr(asked, name)) != getattr(asked, name):
                 raise SettingsError(f"{name} is {own[name]} for this plant in the service's file")
+        values |= stricter(own, given, shape)
         if "model" in own and "model" not in given and _other_period(own, given):
             warn(f"the file's model holds for dt = {own['dt']} only, so it is not used")
             del values["model"]
@@ -117,14 +133,20 @@ class Config:
         return narrowed(values, Settings.parse(shape | limits, "the service's file"))
 
 
-def _protections(own: Mapping[str, Any], given: Mapping[str, Any]) -> dict[str, Any]:
-    """Where both sides say when to trip, the stricter holds."""
-    both = {name: join for name, join in _STRICTER.items() if name in own and name in given}
-    one, other = (
-        Settings.parse({"n": 1, "m": 1} | {name: side[name] for name in both})
-        for side in (own, given)
-    )
-    return {name: join(getattr(one, name), getattr(other, name)) for name, join in both.items()}
+def stricter(
+    one: Mapping[str, Any],
+    other: Mapping[str, Any],
+    shape: Mapping[str, Any],
+    more: Joins | None = None,
+) -> dict[str, Any]:
+    """The stricter value of each protection that both sides state. `more` adds to those."""
+    held = {}
+    for name, join in {**_STRICTER, **(more or {})}.items():
+        if name in one and name in other:
+            both = (getattr(Settings.parse({**shape, name: k[name]}), name) for k in (one, other))
+            value = join(*both)
+            held[name] = value.tolist() if isinstance(value, np.ndarray) else value
+    return held
 
 
 def _other_period(own: Mapping[str, Any], given: Mapping[str, Any]) -> bool:
@@ -142,8 +164,8 @@ def _check(section: Mapping[str, Any], where: str) -> None:
     """Find a section's mistakes at the start, and not when its plant says hello."""
     model = section.get("model")
     A, B = (model.get("A"), model.get("B")) if isinstance(model, dict) else (None, None)
-    per_state = [A, *(section.get(name) for name in ("Q", "x_scale", "x_min", "x_max"))]
-    per_input = [section.get(name) for name in ("R", "u_min", "u_max", "du_max", "u_safe")]
+    per_state = [A, *(section.get(name) for name in _PER_STATE)]
+    per_input = [section.get(name) for name in _PER_INPUT]
     direction = section.get("direction")
     if isinstance(direction, list) and direction and isinstance(direction[0], list):
         per_state.append(direction)

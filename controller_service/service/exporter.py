@@ -1,7 +1,5 @@
 """The metrics process: reads the service's reports from standard input, and ends with them."""
 
-import contextlib
-import os
 import socket
 import sys
 import threading
@@ -22,6 +20,7 @@ from controller_service.service.histogram import BOUNDS_US
 from protocol.alarms import ALARMS
 from protocol.health import is_silent, trip_of, trips_away
 from protocol.messages import MODES, Message
+from protocol.platform import give_way
 from protocol.trips import Trip
 
 _Counter, _Gauge = CounterMetricFamily, GaugeMetricFamily
@@ -118,8 +117,7 @@ class _Server(ThreadingHTTPServer):
 
 
 def main() -> None:
-    with contextlib.suppress(OSError):
-        os.nice(10)
+    give_way(10)
     reports, registry = Reports(), CollectorRegistry()
     registry.register(reports)
     server = _Server(("", 0), MetricsHandler.factory(registry), bind_and_activate=False)

@@ -43,9 +43,9 @@ class FileWriter(Generic[Content]):
             self.unwritten[name] = content
             self._changed.notify_all()
 
-    def wait_for(self, name: str, patience: float) -> None:
+    def wait_for(self, name: str, patience: float) -> bool:
         with self._changed:
-            self._changed.wait_for(lambda: name not in self.unwritten, patience)
+            return self._changed.wait_for(lambda: name not in self.unwritten, patience)
 
     def close(self, patience: float) -> bool:
         """Try once more whatever waits. False if anything is left unwritten."""

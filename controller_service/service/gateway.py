@@ -34,6 +34,7 @@ class Gateway:
         self._socket.rcvtimeo = _IDLE_WAKE_MS
         self._socket.backlog = _BACKLOG
         self._socket.tcp_keepalive = 1
+        self.security = security
         security.protect(self._socket)
         self.endpoint = bind(self._socket, endpoint)
         # Threads wake the service through its own socket, which spares it a poll on every tick.
@@ -42,6 +43,7 @@ class Gateway:
         self._bell.routing_id = self._bell_id = b"ofuctl-bell"
         self._bell.connect(_BELL)
         self._bell_lock = threading.Lock()
+        self._frame: Any = None
         self._recv: Any = self._socket.recv
         self._get: Any = self._socket.get
         self._send = partial(zmq.backend.Socket.send, self._socket)
@@ -56,10 +58,17 @@ class Gateway:
             identity = self._recv()
         except zmq.Again:
             return None
-        frame = self._recv(0, False)
+        frame = self._frame = self._recv(0, False)
         if frame.more:
             return self._unwrap([identity, frame.bytes, *self._socket.recv_multipart()])
         return None if identity == self._bell_id else ((identity,), frame.bytes)
+
+    def sender(self, detail: str) -> str | None:
+        """The User-Id or the Peer-Address of the last request, where the connection has one."""
+        try:
+            return self._frame.get(detail)
+        except (zmq.ZMQError, ValueError):
+            return None
 
     def send(self, route: Route, message: Message, as_json: bool) -> None:
         """Never blocks: ROUTER drops what an absent or deaf peer cannot take."""

@@ -10,8 +10,6 @@ from controller_service.service.workers import Job, Then, Worker
 from protocol.errors import LimitError
 from protocol.messages import Message, WireError
 
-_WAITING_HELLOS = 512
-
 # Yields jobs for the background or for a loop's own thread, is sent their results, and returns
 # the reply.
 Admission = Generator[Job | tuple[Loop, Job], Any, Message]
@@ -24,12 +22,8 @@ class Hellos:
         self._worker, self._offload = worker, offload
         # Each with its answer, and the result that it goes on from.
         self._hellos: deque[tuple[Admission, Then, Any]] = deque()
-        self._admitting = 0
 
     def add(self, admission: Admission, answer: Then) -> None:
-        if self._admitting >= _WAITING_HELLOS:
-            raise WireError("over_limit", f"more than {_WAITING_HELLOS} hellos are waiting")
-        self._admitting += 1
         self._enqueue(admission, answer, None)
 
     def _enqueue(self, admission: Admission, answer: Then, result: Any) -> None:
@@ -44,10 +38,8 @@ class Hellos:
                 failed = isinstance(result, Exception)
                 job = admission.throw(result) if failed else admission.send(result)
             except StopIteration as end:
-                self._admitting -= 1
                 answer(end.value)
             except Exception as error:  # noqa: BLE001 - one hello must not end the service
-                self._admitting -= 1
                 answer(_refusal(error.with_traceback(None)))
             else:
                 if not isinstance(job, tuple):

@@ -1,7 +1,6 @@
 """Everything besides answering: reports, checkpoints and expiry, done in the gaps between ticks."""
 
 import os
-import time
 from collections.abc import Iterator
 from dataclasses import dataclass, field
 from functools import partial
@@ -18,6 +17,7 @@ from controller_service.service.systemd import Notifier
 from controller_service.service.table import LoopTable
 from controller_service.service.telemetry import Telemetry
 from protocol.messages import VERSION, Message
+from protocol.platform import monotonic
 
 _REPORT_S = 0.45
 _FULL_LOAD = 0.9
@@ -38,7 +38,7 @@ class Housekeeping:
     checkpoint_s: float
     recorder: Recorder | None
     refusals: list[str]
-    _started: float = field(default_factory=time.monotonic)
+    _started: float = field(default_factory=monotonic)
     _reported: float = 0.0
     _load: float = 0.0
     _problems: list[str] = field(default_factory=list)
@@ -46,12 +46,15 @@ class Housekeeping:
 
     def round(self) -> Iterator[None]:
         """One round. It yields wherever a waiting tick should get its turn."""
-        now = time.monotonic()
+        now = monotonic()
         reporting = now - self._reported >= _REPORT_S
         self.telemetry.count_listeners()
         if self.recorder is not None:
             self.recorder.flush()
         yield
+        while actions := self.table.journal.unpublished:
+            self.telemetry.publish(actions.popleft())
+            yield
         for loop in list(self.table.by_id.values()):
             yield from self.telemetry.publish_ticks(loop)
             if not loop.retired and self._checkpoint(loop, now):
@@ -70,8 +73,9 @@ class Housekeeping:
         """The reply to a status request. It only reads, and runs in the background."""
         loops = list(self.table.by_id.values())
         pairs = zip(loops, self._responses.of(loops), strict=True)
-        reports = [loop.health() | {"response": response} for loop, response in pairs]
-        return self._summary() | {"type": "status", "loops": reports}
+        reports = [loop.health() | learned for loop, learned in pairs]
+        actions = list(self.table.journal.recent.copy())
+        return self._summary() | {"type": "status", "loops": reports, "actions": actions}
 
     def _checkpoint(self, loop: Loop, now: float) -> bool:
         due = loop.unsaved and now - loop.saved >= self.checkpoint_s
@@ -79,13 +83,13 @@ class Housekeeping:
             return False
         loop.saved = now
         if loop.worker.unfinished or loop.memory_bytes > _QUICK_SNAPSHOT_BYTES:
-            self.server.offload(loop, partial(self.table.save, loop), lambda _: None)
+            self.table.schedule.offload(loop, partial(self.table.save, loop), lambda _: None)
         else:
             self.table.save(loop)
         return True
 
     def _report_loop(self, loop: Loop) -> None:
-        loop.measure_load(time.monotonic())
+        loop.measure_load(monotonic())
         if "loop" in self.telemetry.wanted:
             self.telemetry.publish(loop.health() | {"type": "loop"} | loop.published_settings)
         if self.metrics is not None:
@@ -98,7 +102,8 @@ class Housekeeping:
         self._load = sum(loop.load for loop in loops)
         # A lockstep loop takes what is left, so it cannot overload anything.
         overloaded = sum(loop.load for loop in loops if loop.settings.dt) > _FULL_LOAD
-        parts = (self.recorder, self.checkpoints, self.table.latches, self.metrics)
+        files = self.table.latches.files, self.table.book.files
+        parts = (self.recorder, self.checkpoints, *files, self.metrics)
         problems = [part.problem for part in parts if part and part.problem]
         problems += [_OVERLOADED] if overloaded else []
         for problem in problems:
@@ -116,17 +121,20 @@ class Housekeeping:
         problems = self._problems
         trips, loops = self.table.latches.trips.copy(), self.table.by_plant.copy()
         away = {plant: trip.as_dict() for plant, trip in trips.items() if plant not in loops}
+        book = self.table.book.by_plant.copy().items()
+        orders_away = {k: orders.summary() for k, orders in book if orders.stand and k not in loops}
         remarks = [f"{plant}: {text}" for plant, loop in loops.items() for text in loop.remarks]
         lost = [f"{self.log.lost} log lines were lost"] if self.log.lost else []
         return {
             "version": VERSION,
             "pid": os.getpid(),
-            "uptime": time.monotonic() - self._started,
+            "uptime": monotonic() - self._started,
             "telemetry": self.telemetry.endpoint,
             "load": self._load,
             "overloaded": _OVERLOADED in problems,
             "tripped_away": list(away),
             "trips_away": away,
+            "orders_away": orders_away,
             "errors": dict(self.server.errors),
             "log_lines_lost": self.log.lost,
             "checkpoint_failures": self.checkpoints.failures if self.checkpoints else 0,

@@ -2,55 +2,25 @@
 
 import json
 import os
-import queue
-import threading
 import time
 from datetime import UTC, datetime
 from typing import Any
 
-_QUEUED_WRITES = 1000
+from protocol.outlet import outlet_to
+from protocol.platform import monotonic
+
 _LINES_PER_SECOND = 20
 _BURST_LINES = 500
-
-
-class Outlet:
-    """Writes to a file descriptor that may be slow, blocked, full or closed."""
-
-    def __init__(self, descriptor: int, capacity: int = _QUEUED_WRITES) -> None:
-        self.lost = 0
-        self._descriptor = descriptor
-        self._capacity = capacity
-        self._queue: queue.SimpleQueue[bytes | None] = queue.SimpleQueue()
-        self._thread = threading.Thread(target=self._drain, name="outlet", daemon=True)
-        self._thread.start()
-
-    def write(self, data: bytes) -> None:
-        if self._queue.qsize() < self._capacity:
-            self._queue.put(data)
-        else:
-            self.lost += 1
-
-    def close(self, patience: float = 0.2) -> None:
-        self._queue.put(None)
-        self._thread.join(patience)
-
-    def _drain(self) -> None:
-        while (data := self._queue.get()) is not None:
-            try:
-                while data:
-                    data = data[os.write(self._descriptor, data) :]
-            except OSError:
-                self.lost += 1
 
 
 class Log:
     """One JSON object a line, or plain lines on a terminal."""
 
     def __init__(self, descriptor: int = 2) -> None:
-        self._outlet = Outlet(descriptor)
+        self._outlet = outlet_to(descriptor)
         self._plain = os.isatty(descriptor)
         self._allowance = float(_BURST_LINES)
-        self._last = time.monotonic()
+        self._last = monotonic()
         self._suppressed = 0
 
     @property
@@ -64,11 +34,16 @@ class Log:
     def warning(self, event: str, **fields: Any) -> None:
         self._write("warning", event, fields)
 
+    def action(self, event: str, **fields: Any) -> None:
+        """An operator's action, which no flood of other lines may crowd out."""
+        self._allowance += 1
+        self._write("info", event, fields)
+
     def close(self) -> None:
         self._outlet.close()
 
     def _write(self, level: str, event: str, fields: dict[str, Any]) -> None:
-        now = time.monotonic()
+        now = monotonic()
         earned = (now - self._last) * _LINES_PER_SECOND
         self._allowance, self._last = min(_BURST_LINES, self._allowance + earned), now
         if self._allowance < 1:

@@ -11,12 +11,16 @@ from controller_service.recording.track import Track
 from controller_service.service import published
 from controller_service.service.histogram import Histogram
 from controller_service.service.latches import Latches
+from controller_service.service.leeway import Leeway
 from controller_service.service.liveness import Liveness
 from controller_service.service.log import Log
+from controller_service.service.orders import Orders
 from controller_service.service.states import KeyCheck, Sequencer, State
+from controller_service.service.steering import Steering
 from controller_service.service.workers import Worker
 from protocol.box import Box
 from protocol.messages import LINKTEST_PREFIX, VERSION, Message, WireError, vector
+from protocol.platform import monotonic
 from protocol.settings import Settings
 from protocol.trips import Trip, trip_warning
 
@@ -25,9 +29,13 @@ _LOCKSTEP_PATIENCE_S = 1.0
 # Receiving, decoding and sending a tick, roughly; it counts towards a loop's load.
 _WIRE_S = 25e-6
 _IDLE_PERIODS = 3
+_LABELS = ("x_names", "x_units", "u_names", "u_units")
+# A rig does nothing with these, so a change of them is not worth a new welcome.
+_WEIGHTS = {"Q": None, "R": None}
 
-# One tick for the telemetry: tick, monotonic time, compute_us, latency_us, the controller's frame.
-Traced = tuple[int, float, float, float, bytes]
+# One tick for the telemetry: tick, monotonic time, compute_us, latency_us, the controller's frame,
+# and the loads.
+Traced = tuple[int, float, float, float, bytes, list[float] | None]
 
 
 class Loop:
@@ -41,6 +49,7 @@ class Loop:
         plant: str,
         session: Any,
         controller: Controller,
+        leeway: Leeway,
         worker: Worker,
         log: Log,
         latches: Latches,
@@ -50,24 +59,33 @@ class Loop:
         self.id = "L" + secrets.token_hex(6)
         self.plant, self.session = plant, session
         self.transient = plant.startswith(LINKTEST_PREFIX)
-        self.controller, self.worker = controller, worker
+        self.controller, self.leeway, self.worker = controller, leeway, worker
         self._welcomed_settings = published.for_welcome(settings)
         self.published_settings = published.for_telemetry(self._welcomed_settings)
         self.memory_bytes = Controller.memory_bytes(settings)
-        self.resumed = self.retired = self.unsaved = self._gave_law = False
+        self.resumed = self.retired = self.unsaved = False
+        self._wants_law = self._gave_law = False
+        self.orders = Orders()
+        self._steering: Steering | None = None
+        # The revision of the rig's copy of the orders; None for a rig that knows of no operators.
+        self.rig_holds: str | None = None
         # What the rig and the operator should know of how the hello was taken.
         self.remarks: list[str] = []
         self.layout = FrameLayout(settings.n, settings.m)
         self.trip: Trip | None = None
         self.alarms: tuple[str, ...] = ()
-        self._latches, self._box, self._keys = latches, Box(settings), KeyCheck()
+        self._latches, self._box, self._keys = (
+            latches,
+            Box(settings),
+            KeyCheck(len(settings.d_scale) > 0),
+        )
         self._trip_in_controller: Trip | None = None
         self._recorded: tuple[tuple[str, ...], Trip | None] = ((), None)
         self.truth: Any = None
         self.track: Track | None = None
         self.trace: list[Traced] | None = None
 
-        self.sequencer = Sequencer(settings.n, settings.m)
+        self.sequencer = Sequencer(settings)
         self.waiting: State | None = None
         self.patience = settings.dt or _LOCKSTEP_PATIENCE_S
         self.waiting_since = 0.0
@@ -80,7 +98,7 @@ class Loop:
         # Until its first tick, nothing is being controlled.
         self.mode = "safe"
         self.warning: str | None = None
-        self.saved = self._measured = time.monotonic()
+        self.saved = self._measured = monotonic()
         self.liveness = Liveness(settings.dt, self.saved)
         self.latency = Histogram()
         self.ticks = self.drops = self.skips = 0
@@ -90,15 +108,41 @@ class Loop:
         self._period_us = (settings.dt or float("inf")) * 1e6
         self._changes = controller.changes
         self._previous: State | None = None
+        self._answered: State | None = None
         self._log = log
 
     def welcome(self) -> Message:
         if self.sequencer.lost_count:
-            self.sequencer = Sequencer(self.settings.n, self.settings.m)
+            self.sequencer = Sequencer(self.settings)
+        self.sequencer.retuned = False
         reply = {"type": "welcome", "version": VERSION, "loop": self.id, "resumed": self.resumed}
         return (
             reply | self._welcomed_settings | ({"warnings": self.remarks} if self.remarks else {})
         )
+
+    def obey(self, orders: Orders) -> None:
+        """Take on orders that the controller has just been given, and its settings with them."""
+        self.orders, settings = orders, self.controller.settings
+        self._steering = Steering(orders, settings.dt) if orders.revision else None
+        if settings is not self.settings:
+            before, self.settings = self._welcomed_settings["settings"], settings
+            self._box.set_limits(settings)
+            self.memory_bytes = Controller.memory_bytes(settings)
+            self._welcomed_settings = published.for_welcome(settings)
+            self.published_settings = published.for_telemetry(self._welcomed_settings)
+            # Without a session, a rig's second hello would take the loop over.
+            if self.session and before | _WEIGHTS != self._welcomed_settings["settings"] | _WEIGHTS:
+                self.sequencer.retuned = True
+
+    def forget(self) -> None:
+        self.controller.forget()
+        self._changes = self.controller.changes
+        self.resumed, self.unsaved = False, not self.transient
+
+    def latest(self) -> tuple[list[float] | None, list[float] | None]:
+        """The reading and the input of the last tick that was answered."""
+        state = self._answered
+        return (state.x, state.reply["u"]) if state and state.reply else (None, None)
 
     def arrive(self, state: State) -> None:
         """Look at a new state at once: in a backlog, the controller may never see it."""
@@ -112,6 +156,7 @@ class Loop:
 
     def set_trip(self, trip: Trip | None) -> None:
         """Latch a trip, or clear it."""
+        trip = trip and trip.named(self.settings)
         if trip != self._latches.of(self.plant) and not self.transient:
             self._latches.set(self.plant, trip)
         self.trip, self.warning = trip, trip_warning(trip) if trip else None
@@ -129,13 +174,17 @@ class Loop:
     def compute(self, state: State) -> Message:
         """The control message for `state`."""
         controller, previous, message = self.controller, self._previous, state.message
+        lost_ticks = 0
         if previous is None or state.run != previous.run:
             self._begin_run(state, previous)
         elif state.tick != previous.tick + 1:
-            controller.skip(state.tick - previous.tick - 1)
+            controller.skip(lost_ticks := state.tick - previous.tick - 1)
             self.skips += 1
         began = time.perf_counter()
-        u = controller.step(state.x, state.x_ref, state.u_applied)
+        x_ref, ahead, steering = state.x_ref, state.x_ref_ahead, self._steering
+        if steering is not None:
+            x_ref, ahead = steering.set_points(state, lost_ticks, controller.look_ahead)
+        u = controller.step(state.x, x_ref, state.u_applied, d=state.d, x_ref_ahead=ahead)
         reply = {
             "type": "control",
             "tick": state.tick,
@@ -151,10 +200,12 @@ class Loop:
                 reply["trip"] = controller.trip.as_dict()
         if not self._keys.harmless.issuperset(message) and (doubt := self._keys.doubt(message)):
             reply["warning"] = "; ".join(filter(None, (controller.warning, doubt)))
-        if message.get("law"):
+        outdated = steering is not None and steering.finish(reply, controller, self.rig_holds)
+        if message.get("law") or (outdated and self._wants_law):
+            self._wants_law = True
             if law := controller.law:
                 reply["law"], self._gave_law = law.as_dict(), True
-            elif self._gave_law:
+            elif self._gave_law or outdated:
                 reply["law"] = None
         return reply
 
@@ -163,6 +214,7 @@ class Loop:
         message, compute_us = state.message, reply["compute_us"]
         latency_us = (sent - state.arrived) * 1e6
         self.ticks += 1
+        self._answered = state
         self.unsaved = not self.transient
         self.latency.add(latency_us)
         self._compute_us += compute_us
@@ -185,9 +237,8 @@ class Loop:
             round_trip_us = _figure(message.get("round_trip_us"))
             self.track.tick(state.tick, state.episode, compute_us, latency_us, round_trip_us)
         if self.trace is not None:
-            self.trace.append(
-                (state.tick, sent, compute_us, latency_us, self.controller.frame.tobytes())
-            )
+            frame = self.controller.frame.tobytes()
+            self.trace.append((state.tick, sent, compute_us, latency_us, frame, state.d))
 
     def measure_load(self, now: float) -> None:
         """`load` is the share of one core that serving every tick of this loop takes."""
@@ -201,18 +252,19 @@ class Loop:
 
     def health(self) -> Message:
         """What status, telemetry and metrics say of this loop. Any thread may ask."""
-        now, trip, mode, warning = time.monotonic(), self.trip, self.mode, self.warning
+        now, trip, mode, warning = monotonic(), self.trip, self.mode, self.warning
         idle, silent = max(0.0, now - self.liveness.heard), self.liveness.is_silent(now)
         if trip is None and self.sequencer.lost_count:
             mode, warning = "silent", "the rig's ticks have wrapped, and it has to say hello again"
         elif trip is None and silent:
             mode, warning = "silent", f"the rig is silent: no new state for {idle:.0f} s"
-        elif mode == "normal" and self.liveness.is_unheard(self.ticks):
+        elif mode in ("normal", "manual") and self.liveness.is_unheard(self.ticks):
             mode, warning = "fallback", "the replies do not reach the rig in time"
         return {
             "plant": self.plant,
             "loop": self.id,
             **{name: getattr(self.settings, name) for name in ("n", "m", "method", "dt")},
+            **self._signals(),
             "mode": mode,
             "warning": warning,
             "alarms": list(self.alarms),
@@ -230,6 +282,20 @@ class Loop:
             "latency_p99_us": self.latency.quantile(0.99),
             "load": self.load,
             "idle": idle,
+        }
+
+    def _signals(self) -> Message:
+        state, (x, u), orders = self._answered, self.latest(), self.orders.summary()
+        rig_x_ref = state and (state.x_ref or [0.0] * self.settings.n)
+        return {
+            "x": x,
+            "x_ref": orders["x_ref"] or rig_x_ref,
+            "u": u,
+            "d": state and state.d,
+            "rig_x_ref": rig_x_ref,
+            **{name: list(getattr(self.settings, name)) for name in _LABELS},
+            "x_free": self.settings.x_free.tolist(),
+            "operator": orders,
         }
 
     def _begin_run(self, state: State, previous: State | None) -> None:
@@ -265,7 +331,7 @@ class Loop:
     def _note_mode(self, mode: str) -> None:
         if mode != self.mode:
             self.mode, tick = mode, self.sequencer.newest and self.sequencer.newest.tick
-            write = self._log.info if mode == "normal" else self._log.warning
+            write = self._log.info if mode in ("normal", "manual") else self._log.warning
             write("mode", plant=self.plant, tick=tick, mode=mode, why=self.warning)
 
     def _note_alarms(self, alarms: tuple[str, ...]) -> None:

@@ -10,8 +10,10 @@ from controller_service.recording import Recorder
 from controller_service.service.checkpoints import Checkpoints
 from controller_service.service.config import Config
 from controller_service.service.latches import Latches
+from controller_service.service.leeway import Leeway
 from controller_service.service.log import Log
 from controller_service.service.loop import Loop, expected_tick_s
+from controller_service.service.orders import Orders
 from controller_service.service.workers import Mailbox, Worker
 from controller_service.snapshots import Snapshot
 from protocol.errors import InputError
@@ -33,24 +35,29 @@ class LoopBuilder:
     _checkpoints: Checkpoints | None
     _recorder: Recorder | None
 
-    def settings(self, plant: str, values: Message, remarks: list[str]) -> Settings:
+    def leeway(self, plant: str, values: Message, remarks: list[str]) -> Leeway:
+        """The settings of a hello under the service's file, and how far they may be changed."""
         if doubt := self._config.doubt_name(plant):
             self._log.warning("plant_not_listed", plant=plant, reason=doubt)
             remarks.append(doubt)
         settings = self._config.settings_for(plant, values, partial(self._warn, plant, remarks))
         if min(expected_tick_s(settings), settings.budget or math.inf) > _LONGEST_TICK_S:
-            return Settings.parse(settings.as_dict() | {"budget": _LONGEST_TICK_S})
-        return settings
+            settings = Settings.parse(settings.as_dict() | {"budget": _LONGEST_TICK_S})
+        return Leeway(settings, values, self._config.own(plant))
 
     def build(
         self,
         plant: str,
         session: Any,
-        settings: Settings,
+        leeway: Leeway,
+        orders: Orders,
         snapshot: Snapshot | None,
         remarks: list[str],
     ) -> Loop:
-        """A loop that has resumed if it can, with its recording begun."""
+        """A loop that has resumed if it can, under its orders, with its recording begun."""
+        orders, settings = orders.fitted(
+            leeway, partial(self._warn, plant, remarks, event="problem")
+        )
         controller, resumed = Controller(settings), False
 
         def start_afresh(reason: str) -> None:
@@ -64,13 +71,18 @@ class LoopBuilder:
                 start_afresh(str(error))
         if not resumed and self._checkpoints is not None:
             resumed = self._checkpoints.recall(plant, controller.resume, start_afresh)
-        loop = Loop(plant, session, controller, Worker(self._mailbox), self._log, self._latches)
+        orders.impose(controller)
+        worker = Worker(self._mailbox)
+        loop = Loop(plant, session, controller, leeway, worker, self._log, self._latches)
         loop.resumed = resumed
+        loop.obey(orders)
         if self._recorder is not None and not loop.transient:
             loop.track = self._recorder.open(plant, controller, resumed)
         return loop
 
-    def _warn(self, plant: str, remarks: list[str], reason: str) -> None:
+    def _warn(
+        self, plant: str, remarks: list[str], reason: str, event: str = "model_not_used"
+    ) -> None:
         if reason not in remarks:
-            self._log.warning("model_not_used", plant=plant, reason=reason)
+            self._log.warning(event, plant=plant, reason=reason)
             remarks.append(reason)

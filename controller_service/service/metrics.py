@@ -5,13 +5,13 @@ import os
 import queue
 import socket
 import subprocess
-import sys
 
 from controller_service.keeper import Keeper, Process
 from protocol.codec import encode
 from protocol.endpoints import is_loopback, split_address
 from protocol.errors import InputError, RunError
 from protocol.messages import Message
+from protocol.platform import start_child
 
 _QUEUED_REPORTS = 1000
 _CLOSE_S = 1.0
@@ -59,14 +59,14 @@ class Metrics:
         self._listener.close()
 
     def _start(self) -> Process:
-        descriptor = self._listener.fileno()
-        return subprocess.Popen(
-            [sys.executable, "-m", f"{__package__}.exporter", str(descriptor)],
+        return start_child(
+            f"{__package__}.exporter",
+            self._listener.fileno(),
+            share=self._listener,
+            apart=True,
             stdin=subprocess.PIPE,
             stdout=subprocess.DEVNULL,
             bufsize=0,
-            pass_fds=[descriptor],
-            start_new_session=True,
         )
 
     def _feed(self, process: Process) -> bool:

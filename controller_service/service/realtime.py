@@ -32,27 +32,28 @@ def prepare(options: Options) -> list[str]:
     gc.disable()
     gc.freeze()
     wishes: list[tuple[object, str, Callable[[], None]]] = [
-        (options.cpus, "CPU pinning", lambda: os.sched_setaffinity(0, options.cpus)),
+        (options.cpus, "CPU pinning", lambda: _pin(options.cpus)),
         (options.priority, "SCHED_FIFO", lambda: _run_first(options.priority or 0)),
         (options.lock_memory, "locking memory", _lock_memory),
     ]
     warnings = []
     for wanted, name, apply in wishes:
         try:
-            if wanted:
+            if wanted and sys.platform == "linux":
                 apply()
+            elif wanted:
+                warnings.append(f"{name} is not available on this system; running without it")
         except OSError as error:
             warnings.append(f"{name} was refused ({error.strerror}); running without it")
-        except AttributeError:
-            warnings.append(f"{name} is not available on this system; running without it")
     return warnings
 
 
 def step_back() -> None:
     """Give up, for the calling thread, the real-time priority that it inherited."""
-    with contextlib.suppress(OSError, AttributeError):
-        if os.sched_getscheduler(0) == os.SCHED_FIFO:
-            os.sched_setscheduler(0, os.SCHED_OTHER, os.sched_param(0))
+    if sys.platform == "linux":
+        with contextlib.suppress(OSError, AttributeError):
+            if os.sched_getscheduler(0) == os.SCHED_FIFO:
+                os.sched_setscheduler(0, os.SCHED_OTHER, os.sched_param(0))
 
 
 def collect_young() -> None:
@@ -61,8 +62,14 @@ def collect_young() -> None:
         gc.collect(0)
 
 
+def _pin(cpus: list[int]) -> None:
+    if sys.platform == "linux":
+        os.sched_setaffinity(0, cpus)
+
+
 def _run_first(priority: int) -> None:
-    os.sched_setscheduler(0, os.SCHED_FIFO, os.sched_param(priority))
+    if sys.platform == "linux":
+        os.sched_setscheduler(0, os.SCHED_FIFO, os.sched_param(priority))
 
 
 def _lock_memory() -> None:

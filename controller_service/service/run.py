@@ -2,7 +2,6 @@
 
 import json
 import os
-import signal
 from contextlib import ExitStack, closing, suppress
 
 import zmq
@@ -14,7 +13,7 @@ from controller_service.service.checkpoints import Checkpoints
 from controller_service.service.config import Config
 from controller_service.service.gateway import Gateway
 from controller_service.service.housekeeping import Housekeeping
-from controller_service.service.log import Log, Outlet
+from controller_service.service.log import Log
 from controller_service.service.metrics import Metrics
 from controller_service.service.security import Security
 from controller_service.service.server import Server
@@ -24,18 +23,20 @@ from controller_service.service.telemetry import Telemetry
 from controller_service.service.workers import Mailbox
 from protocol.endpoints import beside, is_local
 from protocol.messages import Message
+from protocol.outlet import outlet_to
+from protocol.platform import on_stop, raise_file_limit
 from protocol.settings import METHODS
 
 _LAST_JOBS_S = 3.0
 
 
 def serve(config: Config, as_json: bool) -> None:
-    """Run until SIGINT or SIGTERM, then complete every file."""
+    """Run until asked to stop, then complete every file."""
     options = config.options
-    _raise_file_limit()
+    raise_file_limit()
     with ExitStack() as stack:
         log = stack.enter_context(closing(Log()))
-        output = stack.enter_context(closing(Outlet(1)))
+        output = stack.enter_context(closing(outlet_to(1)))
         security = Security(options, lambda key: log.warning("client_denied", key=key))
         # Other processes and plain threads come first, so that they inherit no priority.
         checkpoints = recorder = metrics = None
@@ -79,8 +80,7 @@ def serve(config: Config, as_json: bool) -> None:
         if options.key is None and not is_local(options.bind):
             log.warning("problem", message=f"{gateway.endpoint} is open to anyone on the network")
 
-        for number in (signal.SIGINT, signal.SIGTERM):
-            signal.signal(number, lambda *_: server.stop())
+        on_stop(lambda *_: server.stop())
         places = {"endpoint": gateway.endpoint, "telemetry": telemetry.endpoint}
         ready = places | {"metrics": metrics and metrics.url, "pid": os.getpid()}
         output.write(_ready_line(ready, as_json).encode(errors="replace") + b"\n")
@@ -105,16 +105,6 @@ def _warm_up(log: Log) -> None:
         controller = Controller(n=1, m=1, method=method, dt=1.0)
         controller.step([0.0])
         controller.resume(controller.snapshot())
-
-
-def _raise_file_limit() -> None:
-    """Each rig and each recording takes a descriptor, and some systems start with only 256."""
-    with suppress(ImportError, OSError, ValueError):
-        import resource
-
-        soft, hard = resource.getrlimit(resource.RLIMIT_NOFILE)
-        wanted = 4096 if hard == resource.RLIM_INFINITY else min(hard, 65536)
-        resource.setrlimit(resource.RLIMIT_NOFILE, (max(soft, wanted), hard))
 
 
 def _remove_socket_file(endpoint: str) -> None:

@@ -1,6 +1,5 @@
-"""CURVE: making keys, and admitting only the clients on the allow-list."""
+"""CURVE: admitting only the clients on the allow-lists, each to its own part."""
 
-import os
 from collections.abc import Callable
 from pathlib import Path
 
@@ -10,30 +9,10 @@ from controller_service.service.config import Options
 from protocol.endpoints import is_local
 from protocol.errors import InputError
 from protocol.keys import read_key_pair, read_public_key
+from protocol.messages import WireError
 
 _DOMAIN = "ofuctl"
-
-
-def write_keys(stem: Path) -> tuple[Path, Path, str]:
-    """Make STEM.key and STEM.key_secret (mode 0600). Returns both paths and the public key."""
-    if not stem.name or stem.is_dir():
-        raise InputError(f"{stem} is a folder; name the key too, such as {stem / 'server'}")
-    public_path, secret_path = (stem.with_name(stem.name + end) for end in (".key", ".key_secret"))
-    for path in (public_path, secret_path):
-        if os.path.lexists(path):
-            raise InputError(f"{path} exists already; keys are never overwritten")
-    public, secret = (key.decode() for key in zmq.curve_keypair())
-    body = f'metadata\ncurve\n    public-key = "{public}"\n'
-    stem.parent.mkdir(parents=True, exist_ok=True)
-    _create(secret_path, 0o600, f'# Private: keep it here.\n{body}    secret-key = "{secret}"\n')
-    _create(public_path, 0o644, f"# Public: copy it to the other side.\n{body}")
-    return public_path, secret_path, public
-
-
-def _create(path: Path, mode: int, text: str) -> None:
-    # The mode is set at creation, so the key is never readable by others, even for a moment.
-    with open(os.open(path, os.O_WRONLY | os.O_CREAT | os.O_EXCL, mode), "w") as file:
-        file.write(text)
+_FOR_RIGS, _FOR_OPERATORS = ("hello", "state", "bye"), ("set", "stop", "reset")
 
 
 class Security:
@@ -42,7 +21,8 @@ class Security:
     def __init__(self, options: Options, on_denied: Callable[[str], None]) -> None:
         self._on_denied = on_denied
         self._pair = read_key_pair(options.key) if options.key else None
-        self._allowed = _allow_list(options.allow) if options.allow else set()
+        self._rigs, self._operators = _allow_list(options.allow), _allow_list(options.operators)
+        self.has_operators = bool(self._operators)
         for endpoint in (options.bind, options.telemetry or options.bind):
             if not (is_local(endpoint) or self._pair or options.insecure):
                 raise InputError(
@@ -71,13 +51,30 @@ class Security:
 
     def callback(self, domain: str, key: bytes) -> bool:
         """Asked by the authenticator about each client that connects."""
-        if key not in self._allowed:
+        if self.name_of(key.decode()) is None:
             self._on_denied(key.decode())
-        return key in self._allowed
+            return False
+        return True
+
+    def name_of(self, key: str | None) -> str | None:
+        """That of the file which holds this public key."""
+        return self._operators.get(key) or self._rigs.get(key)
+
+    def check(self, kind: object, key: str | None) -> None:
+        """Where operators have keys of their own, refuse a message that is the other side's."""
+        if kind in _FOR_RIGS and key not in self._rigs:
+            raise WireError("forbidden", f"the key {self.name_of(key)!r} is not a rig's")
+        if kind in _FOR_OPERATORS and key not in self._operators:
+            raise WireError(
+                "forbidden", f"{kind} needs an operator's key, and {self.name_of(key)!r} is a rig's"
+            )
 
 
-def _allow_list(path: Path) -> set[bytes]:
+def _allow_list(path: Path | None) -> dict[str | None, str]:
+    """The name of each public key."""
+    if path is None:
+        return {}
     files = sorted(path.glob("*.key")) if path.is_dir() else [path]
     if not files:
         raise InputError(f"{path} holds no *.key file, so no client could connect")
-    return {read_public_key(file) for file in files}
+    return {read_public_key(file).decode(): file.stem for file in files}

@@ -1,20 +1,22 @@
 """The socket loop: receive, compute, send, and only then everything else."""
 
 import os
-import time
 from collections import Counter
 from collections.abc import Callable, Iterator
 from functools import partial
 from typing import Any
 
+from controller_service.service import published
+from controller_service.service.desk import Desk
 from controller_service.service.gateway import Gateway, Route
 from controller_service.service.log import Log
 from controller_service.service.loop import Loop
 from controller_service.service.states import State
 from controller_service.service.table import LoopTable
-from controller_service.service.workers import Job, Mailbox, Then, Worker
+from controller_service.service.workers import Job, Mailbox, Worker
 from protocol.codec import decode, is_json
 from protocol.messages import Message, WireError, integer, shown
+from protocol.platform import monotonic
 
 _ROUND_S = 0.1
 # After this many messages the waiting loops are served, even if more messages wait.
@@ -24,6 +26,7 @@ _BACKLOG_S = 0.25
 # A long backlog comes off the connection in pieces, so its end shows only as a pause.
 _LONG_BACKLOG, _BACKLOG_PAUSE_S = 32, 0.002
 _WAITING_REPORTS = 256
+_LONGEST_SOURCE = 100
 _give_way = getattr(os, "sched_yield", lambda: None)
 
 
@@ -35,10 +38,12 @@ class Server:
         self._gateway, self._table, self._mailbox, self._log = gateway, table, mailbox, log
         self._reporter = Worker(mailbox)
         self._status: Job = dict
-        # The loops that have a state waiting and a controller that is free.
-        self._ready: list[Loop] = []
+        self._ready, self._offload = table.schedule.ready, table.schedule.offload
+        self._security = gateway.security
+        # Where operators have keys of their own, a rig's word on what they set does not count.
+        self._desk = Desk(table, mailbox, log, trusts_rigs=not self._security.has_operators)
+        self._actions = {"set": self._desk.set, "stop": self._desk.stop, "reset": self._desk.reset}
         self._running = True
-        table.offload = self.offload
 
     def run(self, chores: Callable[[], Iterator[None]], status: Job) -> None:
         """`chores` gives one round of housekeeping, in pieces short enough to fit between ticks."""
@@ -48,11 +53,12 @@ class Server:
                 self._run(chores)
             except Exception as error:  # noqa: BLE001 - a fault in a side job must not stop ticks
                 self._log.warning("internal_error", message=repr(error))
+        self._desk.close()
 
     def _run(self, chores: Callable[[], Iterator[None]]) -> None:
         readable, ready, results = self._gateway.readable, self._ready, self._mailbox.results
         pieces: Iterator[None] | None = None
-        next_round = time.monotonic() + _ROUND_S
+        next_round = monotonic() + _ROUND_S
         while self._running:
             if not ready:
                 self._receive()
@@ -65,29 +71,17 @@ class Server:
                     _give_way()
             if results:
                 self._mailbox.deliver()
-            if time.monotonic() >= next_round:
+            if monotonic() >= next_round:
                 pieces = pieces or chores()
                 for _ in pieces:
                     if ready or readable():
                         break
                 else:
-                    pieces, next_round = None, time.monotonic() + _ROUND_S
+                    pieces, next_round = None, monotonic() + _ROUND_S
 
     def stop(self) -> None:
         """Safe in a signal handler."""
         self._running = False
-
-    def offload(self, loop: Loop, job: Job, then: Then) -> None:
-        """Run `job` on the loop's own thread. The loop's states wait until it is done."""
-
-        def finish(result: Any) -> None:
-            if loop.waiting is not None and not loop.worker.unfinished:
-                self._ready.append(loop)
-            then(result)
-
-        if loop in self._ready:
-            self._ready.remove(loop)
-        loop.worker.submit(job, finish)
 
     def _drain(self) -> bool:
         """Read what waits. False if there is more than one burst of it."""
@@ -101,13 +95,15 @@ class Server:
         request = self._gateway.receive()
         if request is None:
             return
-        arrived = time.monotonic()
+        arrived = monotonic()
         route, frame = request
         message: Message = {}
         try:
             if frame is None:
                 raise WireError("bad_message", "a message must be one frame")
             message, as_json = decode(frame)
+            if self._security.has_operators:
+                self._security.check(message.get("type"), self._gateway.sender("User-Id"))
             if message.get("type") == "state":
                 self._accept(message, route, as_json, arrived)
             else:
@@ -118,6 +114,8 @@ class Server:
     def _accept(self, message: Message, route: Route, as_json: bool, arrived: float) -> None:
         loop = self._table.find(message.get("loop"))
         newest = loop.sequencer.newest
+        if "orders" in message:
+            self._desk.hear_copy(loop, message["orders"])
         state = loop.sequencer.read(message, route, as_json, arrived)
         if state is newest:
             if state.reply is None:
@@ -150,17 +148,24 @@ class Server:
             if self._reporter.unfinished >= _WAITING_REPORTS:
                 raise WireError("over_limit", "too many status requests are waiting")
             self._reporter.submit(self._status, answer)
-        elif kind == "reset":
-            answer(self._table.reset(message.get("plant")))
+        elif isinstance(kind, str) and kind in self._actions:
+            self._actions[kind](message, self._source(message.get("source")), answer)
         else:
-            known = "hello, state, bye, status or reset"
+            known = "hello, state, bye, status, set, stop or reset"
             raise WireError("bad_message", f"type must be {known}, not {shown(kind)}")
+
+    def _source(self, claimed: Any) -> str:
+        """Who acts: what the message says, and then what the connection shows."""
+        key = self._security.name_of(self._gateway.sender("User-Id"))
+        shows = filter(None, (key and f"key {key}", self._gateway.sender("Peer-Address")))
+        who = claimed[:_LONGEST_SOURCE] if isinstance(claimed, str) and claimed else "a client"
+        return f"{who} ({', '.join(shows) or 'this machine'})"
 
     def _serve_next(self, drained: bool) -> None:
         """Serve the loop with the earliest deadline."""
         loops = self._ready
         if len(loops) > 1 or loops[0].backlog:
-            now = time.monotonic()
+            now = monotonic()
             loops = [each for each in loops if not _more_may_follow(each, drained, now)]
         if loops:
             self._serve(loops[0] if len(loops) == 1 else min(loops, key=_deadline))
@@ -174,7 +179,7 @@ class Server:
             return
         loop.prepare()
         if loop.cost > loop.allowance:
-            self.offload(loop, partial(loop.compute, state), partial(self._finish, loop, state))
+            self._offload(loop, partial(loop.compute, state), partial(self._finish, loop, state))
         else:
             try:
                 reply: Any = loop.compute(state)
@@ -186,11 +191,13 @@ class Server:
         if loop.retired:
             reply = self._table.gone(loop.id)
         if type(reply) is dict:
-            self._gateway.send(state.route, reply, state.as_json)
             state.reply = reply
-            loop.account(state, reply, time.monotonic())
+            if reply["mode"] == "manual" and loop.rig_holds is None:
+                state.reply = published.without_manual(reply)
+            self._gateway.send(state.route, state.reply, state.as_json)
+            loop.account(state, reply, monotonic())
             if loop.track is not None and loop.track.wants_snapshot:
-                self.offload(loop, loop.track.take_snapshot, lambda _: None)
+                self._offload(loop, loop.track.take_snapshot, lambda _: None)
         else:
             state.reply = self._answer(state.route, state.as_json, state.message, reply)
         for route, as_json in state.repeats:

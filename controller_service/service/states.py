@@ -5,7 +5,10 @@ from dataclasses import dataclass
 from typing import Any
 
 from controller_service.service.gateway import Route
+from protocol.arrays import Array
+from protocol.feedforward import loads, set_points_ahead
 from protocol.messages import Message, WireError, integer, shown, vector
+from protocol.settings import Settings
 from protocol.validation import near_miss
 
 _MAX_REPEATS = 8
@@ -13,10 +16,10 @@ _MAX_REPEATS = 8
 _STALE_TICKS, _FAR_STALE_TICKS, _FAR_BEHIND = 16, 2, 100
 _KEYS = (
     *("type", "loop", "tick", "x", "x_ref", "u_applied", "episode", "episode_tick", "law"),
-    *("trip", "tripped_at", "missed", "round_trip_us", "truth"),
+    *("trip", "tripped_at", "missed", "round_trip_us", "truth", "x_ref_ahead", "orders"),
 )
 # Only a slip in one of these changes what is done.
-_KEYS_THAT_MATTER = ("x_ref", "u_applied", "episode", "tripped_at")
+_KEYS_THAT_MATTER = ("x_ref", "x_ref_ahead", "u_applied", "episode", "tripped_at")
 _MOST_OTHER_KEYS = 64
 
 
@@ -34,6 +37,8 @@ class State:
     x: list[float]
     x_ref: list[float] | None
     u_applied: list[float] | None
+    d: list[float] | None = None
+    x_ref_ahead: Array | None = None
     reply: Message | None = None
     repeats: tuple[tuple[Route, bool], ...] = ()
 
@@ -42,21 +47,35 @@ class State:
         self.repeats = (*self.repeats[1 - _MAX_REPEATS :], (route, as_json))
 
 
+class RetunedError(WireError):
+    """Sends a rig for a new welcome, which is how rigs of any release learn of new limits."""
+
+    def __init__(self) -> None:
+        super().__init__("unknown_loop", "an operator has changed the settings; say hello again")
+
+    def reply(self) -> Message:
+        return super().reply() | {"retuned": True}
+
+
 class Sequencer:
     """The order of one loop's ticks and episodes."""
 
-    def __init__(self, n: int, m: int) -> None:
+    def __init__(self, settings: Settings) -> None:
         self.newest: State | None = None
-        self._n, self._m = n, m
+        self._settings = settings
+        self._n, self._m, self._loads = settings.n, settings.m, len(settings.d_scale)
         self._episode_left: int | None = None
         self._stale_ticks = 0
         # The rig counts from somewhere else now, and is refused until it says hello.
         self.lost_count = False
+        self.retuned = False
 
     def read(self, message: Message, route: Route, as_json: bool, arrived: float) -> State:
         """A new State, or the newest one if this is its tick again. Raises WireError."""
         if self.lost_count:
             raise WireError("unknown_loop", "the ticks have wrapped or restarted; say hello again")
+        if self.retuned:
+            raise RetunedError
         get = message.get
         tick = integer("tick", get("tick"))
         x, x_ref, u_applied = get("x"), get("x_ref"), get("u_applied")
@@ -70,6 +89,11 @@ class Sequencer:
             x_ref = None if x_ref == [] else vector("x_ref", x_ref, self._n)
         if u_applied is not None:
             u_applied = None if u_applied == [] else vector("u_applied", u_applied, self._m)
+        d = ahead = None
+        if self._loads and (d := get("d")) is not None:
+            d = None if d == [] else loads(d, self._loads)
+        if "x_ref_ahead" in message and (ahead := message["x_ref_ahead"]) is not None:
+            ahead = set_points_ahead(ahead, self._settings)
 
         newest, episode, run = self.newest, get("episode"), 0
         if episode is None or episode == []:
@@ -87,7 +111,9 @@ class Sequencer:
                 raise self._stale(
                     f"tick {tick} is older than tick {newest.tick}", newest.tick - tick
                 )
-        state = State(message, route, as_json, arrived, tick, episode, run, x, x_ref, u_applied)
+        state = State(
+            message, route, as_json, arrived, tick, episode, run, x, x_ref, u_applied, d, ahead
+        )
         self.newest, self._stale_ticks = state, 0
         return state
 
@@ -107,13 +133,15 @@ class Sequencer:
 class KeyCheck:
     """Unknown keys are ignored, but one that looks like a slip is pointed out."""
 
-    def __init__(self) -> None:
-        self.harmless = set(_KEYS)
+    def __init__(self, has_loads: bool = False) -> None:
+        self.harmless = {*_KEYS, *["d"] * has_loads}
         self._slips: dict[Any, str] = {}
 
     def doubt(self, message: Message) -> str | None:
         """For a message with a key beyond `harmless`."""
-        for key in message.keys() - self.harmless - self._slips.keys():
+        if "d" not in self.harmless and message.get("d") not in (None, []):
+            return "the state's key 'd' is ignored, because the hello had no d_scale"
+        for key in message.keys() - {"d"} - self.harmless - self._slips.keys():
             if len(self.harmless) + len(self._slips) >= len(_KEYS) + _MOST_OTHER_KEYS:
                 break
             if near := near_miss(key, _KEYS_THAT_MATTER):

@@ -1,5 +1,6 @@
 """The telemetry socket. It costs nothing while nobody listens, and never waits for a listener."""
 
+import math
 import time
 from collections.abc import Iterator
 
@@ -13,10 +14,11 @@ from protocol.channel import EVENTS, READABLE
 from protocol.codec import encode
 from protocol.endpoints import bind
 from protocol.messages import MODES, Message
+from protocol.platform import monotonic
 
 _QUEUED_MESSAGES = 1000
 _SUBSCRIPTION_BYTES = 4096
-_TOPICS = (b"service", b"loop", b"ticks")
+_TOPICS = (b"service", b"loop", b"ticks", b"action")
 # A batch holds about this many numbers, which bounds the time that it takes from the ticks.
 _BATCH_NUMBERS = 1000
 
@@ -64,14 +66,21 @@ class Telemetry:
 
 def _batch(loop: Loop, trace: list[Traced]) -> Message:
     settings, layout = loop.settings, loop.layout
-    ticks, times, compute_us, latency_us, raw = zip(*trace, strict=True)
+    ticks, times, compute_us, latency_us, raw, loads = zip(*trace, strict=True)
     frames = np.frombuffer(b"".join(raw)).reshape(len(raw), layout.size)
     x, x_ref, u = (layout.view(frames, name) for name in ("x", "x_ref", "u"))
     with np.errstate(all="ignore"):
         error = x - x_ref
         cost = (error @ settings.Q * error).sum(axis=1) + (u @ settings.R * u).sum(axis=1)
-    to_unix = time.time() - time.monotonic()
+    to_unix = time.time() - monotonic()
     model = {k: layout.view(frames[-1], k).tolist() for k in ("A", "B", "c", "A_std", "B_std")}
+    modes = [MODES[int(code)] for code in layout.view(frames, "mode").tolist()]
+    missing = [math.nan] * len(settings.d_scale)
+    extras: Message = {"d": [d or missing for d in loads]} if missing else {}
+    if "manual" in modes:
+        # `ofuctl watch` of release 0.1 fails on a mode that is new to it.
+        extras["manual"] = [mode == "manual" for mode in modes]
+        modes = ["normal" if mode == "manual" else mode for mode in modes]
     return {
         "type": "ticks",
         "plant": loop.plant,
@@ -81,13 +90,14 @@ def _batch(loop: Loop, trace: list[Traced]) -> Message:
         "x": x.tolist(),
         "x_ref": x_ref.tolist(),
         "u": u.tolist(),
-        "mode": [MODES[int(code)] for code in layout.view(frames, "mode").tolist()],
+        "mode": modes,
         "cost": cost.tolist(),
         "changes": layout.view(frames, "changes").astype(int).tolist(),
         "prediction_error": layout.view(frames, "prediction_error").tolist(),
         "compute_us": compute_us,
         "latency_us": latency_us,
         "model": model,
+        **extras,
     } | _truth(loop)
 
 

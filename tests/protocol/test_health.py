@@ -5,8 +5,10 @@ import pytest
 from controller_service.service.exporter import Reports
 from controller_service.service.histogram import Histogram
 from ofuctl.cli.commands.status import command
+from ofuctl.cli.status_text import describe
 from protocol import client
 from protocol.alarms import CAUSES
+from protocol.errors import RunError
 from tests.ofuctl.recordings.runs import TRIP
 from tests.ofuctl.watch.telemetry import health
 
@@ -33,14 +35,14 @@ def status(monkeypatch, capsys):
 
 
 def test_status_has_them_in_its_table_and_says_why(status):
-    rows = {cells[0]: cells[5:7] for cells in map(str.split, status) if "Hz" in cells}
-    assert rows == {
+    assert {cells[0]: cells[4:] for cells in map(str.split, status[1:5])} == {
         "calm": ["normal", "-"],
         "[red]hot": ["tripped", "no_response"],
         "weak": ["silent", "unreachable"],
         "released": ["silent", "-"],
     }
-    assert [line.removeprefix("warning: ") for line in status if line.startswith("warning")] == [
+    paragraphs = "\n".join(status).replace("\n  ", " ").splitlines()
+    assert [k.removeprefix("warning: ") for k in paragraphs if k.startswith("warning")] == [
         f"[red]hot: tripped: {TRIP}; u_safe holds until a reset",
         "weak: the rig is silent: no new state for 8 s",
         "weak: unreachable: the plant answers, but cannot get to the set-point within the limits",
@@ -49,6 +51,25 @@ def test_status_has_them_in_its_table_and_says_why(status):
         "old: left while tripped, and needs a reset",
         f"away: left while tripped, and needs a reset: {TRIP}",
     ]
+    assert max(map(len, status)) <= 80
+
+
+def test_the_check_fails_for_each_plant_in_trouble(status):
+    with pytest.raises(RunError, match=r"alarmed: \[red\]hot, weak, released, old, away$"):
+        command(check=True)
+    command(plant="calm", check=True)
+
+
+@pytest.mark.parametrize("length", [4, 30, 64])
+def test_long_names_fit_the_terminal_and_stay_whole(length):
+    plant, state, heater = "p" * length, "温" * (length // 2), "\x1b[2J" + "u" * (length - 4)
+    signals = {"x": [21.5], "x_ref": [40.0], "u": [12.25], "x_free": [False], "plant": plant}
+    labels = {"x_names": [state], "x_units": ["°C"], "u_names": [heater], "u_units": ["%"]}
+    lines = describe(SERVICE | {"loops": [LOOPS[0] | signals | labels]}, "tcp://127.0.0.1:5555")
+    assert max(len(line) + line.count("温") for line in lines) <= 80
+    words = " ".join(" ".join(lines).split())
+    for whole in (plant, f"{state} 21.5 °C", "40 °C", f"{repr(heater)[1:-1]} 12.25 %"):
+        assert whole in words
 
 
 def test_the_metrics_have_them():

@@ -21,7 +21,7 @@ def command(
     ofuctl serve --key server.key_secret --allow clients
     ofuctl status --server-key server.key --client-key clients/rig.key_secret
     """
-    from controller_service.service.security import write_keys
+    from protocol.keys import write_keys
 
     public, secret, key = write_keys(name)
     if as_json:

@@ -1,13 +1,13 @@
 """`ofuctl serve`"""
 
 import os
-import signal
 from pathlib import Path
 from typing import Annotated
 
 import typer
 
 from ofuctl.output import JsonFlag
+from protocol.platform import on_stop
 
 
 def _option(metavar: str, text: str) -> typer.models.OptionInfo:
@@ -32,6 +32,9 @@ def command(
     metrics: Annotated[str | None, _option("[HOST:]PORT", "Serve Prometheus metrics.")] = None,
     key: Annotated[Path | None, _option("FILE", "Encrypt with this NAME.key_secret.")] = None,
     allow: Annotated[Path | None, _option("DIR", "Admit the clients whose *.key is here.")] = None,
+    operators: Annotated[
+        Path | None, _option("DIR", "Let only the clients whose *.key is here set, stop and reset.")
+    ] = None,
     insecure: Annotated[
         bool, typer.Option("--insecure", help="Listen beyond loopback without keys.")
     ] = False,
@@ -44,8 +47,7 @@ def command(
 ) -> None:
     """Run the controller service until it is interrupted."""
     # Until the service is ready there is nothing to save, and the compiler cannot be unwound.
-    for number in (signal.SIGINT, signal.SIGTERM):
-        signal.signal(number, lambda *_: os._exit(0))
+    on_stop(lambda *_: os._exit(0))
 
     from controller_service.service.config import Config
     from controller_service.service.lean_numba import import_numba
@@ -59,6 +61,7 @@ def command(
         "metrics": metrics,
         "key": key,
         "allow": allow,
+        "operators": operators,
         "insecure": insecure or None,
         "priority": priority,
         "cpus": cpu or None,

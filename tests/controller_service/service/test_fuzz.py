@@ -18,13 +18,16 @@ from controller_service.snapshots import stored_trip
 from protocol.codec import decode, encode
 from protocol.errors import InputError
 from protocol.messages import WireError
+from protocol.settings import Settings
 from protocol.trips import Trip
 
 LONG = [pytest.mark.soak, pytest.mark.timeout(3600)]
 STATE = {
     **{"type": "state", "loop": "L0", "tick": 7, "x": [1.5, None], "x_ref": [0, 2.0], "law": True},
     **{"u_applied": 0.25, "episode": 1, "trip": Trip("x_max", 0, 9.0, 8.0, 1e9).as_dict()},
+    **{"d": [3.0], "x_ref_ahead": [[0, 2.0], [1.0, 2.5]]},
 }
+SETTINGS = Settings.parse({"n": 2, "m": 1, "d_scale": [1]})
 SPLINTERS = [b"[", b"]", b"{", b"}", b'"', b"-", b"1e999", b"null", b"[[]]", b"9" * 30, b"\xdd\xff"]
 
 
@@ -45,7 +48,7 @@ def test_damaged_frame_is_read_or_refused_by_name(frames):
     for _ in range(frames):
         try:
             message, as_json = decode(damaged(draws.choice(whole), draws))
-            state = Sequencer(2, 1).read(message, None, as_json, 0.0)
+            state = Sequencer(SETTINGS).read(message, None, as_json, 0.0)
         except WireError as error:
             outcomes[decode(encode(error.reply(), as_json=True))[0]["code"]] += 1
         else:

@@ -9,6 +9,7 @@ from typer.testing import CliRunner
 
 from controller_service import Controller
 from controller_service.service.config import Config
+from controller_service.service.orders import Orders
 from controller_service.service.responses import Responses
 from ofuctl.cli.main import build_app
 from protocol import Link
@@ -60,7 +61,7 @@ def test_status_says_what_was_learned(start_service):
     settings = {"n": 1, "m": 1, "dt": 2, "method": "sw-ofu", "ridge": 1e-6, "timeout": 30}
     with Link(endpoint, "tank", **settings) as link:
         assert link.wait(30)
-        assert "nothing yet" in table()
+        assert "nothing learned yet" in table()
         link.step(x)
         for u in np.random.default_rng(0).normal(size=40):
             x = 0.9 * x + 0.3 * u
@@ -72,7 +73,9 @@ def test_status_says_what_was_learned(start_service):
 
 def test_a_loop_is_described_again_only_after_a_tick_and_a_pause():
     controller = Controller(n=1, m=1, method="sw-ofu", model={"A": 0.5, "B": 1})
-    loop = SimpleNamespace(id="L1", ticks=0, controller=controller)
+    loop = SimpleNamespace(
+        id="L1", ticks=0, controller=controller, settings=controller.settings, orders=Orders()
+    )
     responses = Responses(clock=itertools.count().__next__)
     first = responses.of([loop])[0]
     loop.ticks += 1

@@ -5,12 +5,12 @@ import zmq
 
 from controller_service.service.config import Options
 from controller_service.service.metrics import Metrics
-from controller_service.service.security import Security, write_keys
+from controller_service.service.security import Security
 from protocol import Link
 from protocol.channel import connect
 from protocol.client import request
 from protocol.errors import InputError, RunError
-from protocol.keys import client_options
+from protocol.keys import client_options, write_keys
 from protocol.subscriber import Subscriber
 from tests.support.processes import logged, ofuctl
 from tests.support.waiting import wait_until

@@ -1,4 +1,4 @@
-"""A rig, its Link and a service, through any mix of faults, restarts, takeovers and resets."""
+"""A rig, its Link and a service, through any mix of faults, restarts, takeovers and orders."""
 
 import logging
 import math
@@ -11,12 +11,19 @@ import msgpack
 import pytest
 from hypothesis import HealthCheck, settings
 from hypothesis import strategies as st
-from hypothesis.stateful import RuleBasedStateMachine, initialize, rule, run_state_machine_as_test
+from hypothesis.stateful import (
+    RuleBasedStateMachine,
+    initialize,
+    precondition,
+    rule,
+    run_state_machine_as_test,
+)
 
 from protocol import Link
 from protocol.channel import SocketChannel
+from protocol.errors import InputError
+from protocol.operator import Operator
 from tests.support.service_thread import ServiceThread
-from tests.support.wire import RawRig
 
 RIDE_THROUGH_S, TICK_S, X_MAX, LATE_U = 500, 100, 80, 43.21
 FIXED = {"n": 1, "m": 1, "u_min": 0, "u_max": 100, "x_scale": 2, "x_max": X_MAX}
@@ -35,6 +42,19 @@ SETTINGS = st.fixed_dictionaries(
 )
 READINGS = st.sampled_from([*["true"] * 6, None, math.nan, math.inf, -1e8, -127.0, 20.0, 95.0])
 LOSSES = st.sampled_from([*[None] * 4, "state", "reply", "late"])
+ORDERS = st.sampled_from(
+    [
+        *({"manual": 0.0}, {"manual": 35.0}, {"manual": 90.0}, {"auto": True}, {"auto": True}),
+        *({"x_ref": 25.0}, {"x_ref": 60.0}, {"release": True}),
+        {"profile": {"time": [0, 30], "x_ref": [30, 45]}},
+        *({"freeze": True}, {"learn": True}, {"forget": True}),
+        *({"u_max": 50.0}, {"u_max": None}, {"R": 0.01}, {"x_scale": 4, "manual": 10.0}),
+    ]
+)
+WRONG_ORDERS = st.sampled_from(
+    [{"manual": 101}, {"x_ref": 81}, {"x_ref": math.nan}, {"u_max": 120}, {"x_max": math.inf}]
+)
+NO_ORDERS = {"manual": None, "x_ref": None, "u_max": None}
 
 
 class Wire:
@@ -85,6 +105,9 @@ class Heater(RuleBasedStateMachine):
         self.x, self.x_ref, self.applied, self.skew, self.loss = 20.0, 50.0, 0.0, 0.0, None
         # What has been seen to be tripped, and whether a reset since then may free the link.
         self.service_tripped = self.link_tripped = self.reset_since = False
+        # What the operator has set, and what the link has heard of it. x_ref is a range.
+        self.orders = self.heard = NO_ORDERS
+        self.knows_plant = self.has_orders = False
 
     def clock(self):
         return time.monotonic() + self.skew
@@ -106,6 +129,7 @@ class Heater(RuleBasedStateMachine):
         self.link = Link(self.service.endpoint, "oven", **options, **FIXED, **values)
         self.links.append(self.link)
         assert self.link.wait(30)
+        self.knows_plant, self.heard = True, NO_ORDERS
 
     @rule(values=SETTINGS, says_bye=st.booleans(), x_ref=st.sampled_from([30.0, 50.0, 90.0]))
     def restart_rig(self, values, says_bye, x_ref):
@@ -120,12 +144,50 @@ class Heater(RuleBasedStateMachine):
         self.service.close()
         self.service = ServiceThread(self.folder, self.keeps_state)
         self.service_tripped &= self.keeps_state
+        self.knows_plant = False
+        if not self.keeps_state:
+            self.orders, self.has_orders = NO_ORDERS, False
         self.run("true", None, ticks)
+
+    @precondition(lambda self: self.knows_plant)
+    @rule(order=ORDERS, loss=LOSSES, ticks=st.sampled_from([0, 1, 5]))
+    def give_order(self, order, loss, ticks):
+        if (order.get("manual") or 0) > (self.orders["u_max"] or 100):
+            return self.give_wrong_order(order)
+        Operator(self.service.endpoint, timeout=30).set("oven", **order)
+        orders = self.orders | {k: order[k] for k in ("manual", "u_max") if k in order}
+        if "auto" in order:
+            orders["manual"] = None
+        if order.keys() & {"x_ref", "release", "profile"}:
+            ends = (30, 45) if "profile" in order else (order.get("x_ref"),) * 2
+            orders["x_ref"] = None if "release" in order else ends
+        self.orders, self.has_orders = _within_u_max(orders), True
+        self.run("true", loss, ticks)
+
+    @precondition(lambda self: self.knows_plant)
+    @rule(wrong=WRONG_ORDERS)
+    def give_wrong_order(self, wrong):
+        """The part that is right would show in the next ticks, if it were carried out."""
+        with pytest.raises(InputError):
+            Operator(self.service.endpoint, timeout=30).set("oven", **{"manual": 7} | wrong)
+
+    @precondition(lambda self: self.knows_plant)
+    @rule(is_away=st.booleans())
+    def stop(self, is_away):
+        if is_away:
+            self.loss = None
+            self.link.close()
+        Operator(self.service.endpoint, timeout=30).stop("oven")
+        self.service_tripped = True
+        if is_away:
+            self._connect(self.values)
 
     @rule()
     def reset(self):
-        with RawRig(self.service.endpoint) as operator:
-            reply = operator.ask({"type": "reset", "plant": "oven"})
+        try:
+            reply = Operator(self.service.endpoint, timeout=30).reset("oven")
+        except InputError:
+            reply = {}
         assert reply.get("was_tripped") or not self.service_tripped
         self.reset_since |= bool(reply.get("was_tripped"))
         self.service_tripped = False
@@ -152,6 +214,7 @@ class Heater(RuleBasedStateMachine):
         u = link.step([x], [self.x_ref], [before]).item()
         reply, usable = self.wire.reply, x is not None and math.isfinite(x)
 
+        self._check_orders(u, reply, before)
         assert 0 <= u <= 100 and u != LATE_U
         assert link.answered == (loss is None)
         if link.mode == "tripped":
@@ -159,6 +222,8 @@ class Heater(RuleBasedStateMachine):
         else:
             # The ramp to u_safe may go on from its last step, if the actuator rounded that away.
             starts = [before, self.last_u] if link.mode == "safe" and self.last_u else [before]
+            # A limit that has just been lowered does not wait for du_max.
+            starts += [min(start, link.settings.u_max.item()) for start in starts]
             assert min(abs(u - start) for start in starts) <= self.values["du_max"] + 1e-9
         if link.mode == "normal":
             assert link.answered and usable and x <= X_MAX and [u] == reply["u"]
@@ -178,6 +243,25 @@ class Heater(RuleBasedStateMachine):
         self.last_u, self.applied = u, float(round(u)) if self.rounds else u
         self.x += 0.05 * (20 - self.x) + 0.04 * self.applied
 
+    def _check_orders(self, u, reply, before):
+        link = self.link
+        if reply and not self.knows_plant:
+            self.knows_plant = True
+            if not self.has_orders:
+                self.orders, self.has_orders = self.heard, self.heard != NO_ORDERS
+        if link.answered:
+            self.heard = self.orders
+            low, high = self.orders["x_ref"] or (self.x_ref, self.x_ref)
+            assert low <= link.x_ref.item() <= high
+            assert link.mode != ("manual" if self.orders["manual"] is None else "normal")
+            assert u <= (self.orders["u_max"] or 100)
+        if link.mode == "manual":
+            step, start = self.values["du_max"], min(before, self.orders["u_max"] or 100)
+            assert u == pytest.approx(min(max(self.orders["manual"], start - step), start + step))
+        if not link.answered and self.heard["manual"] is not None:
+            assert link.mode != "fallback" or u == self.heard["manual"]
+        assert u <= max(self.heard["u_max"] or 100, self.orders["u_max"] or 100)
+
     def teardown(self):
         self.loss = "state"
         for link in self.links:
@@ -185,6 +269,12 @@ class Heater(RuleBasedStateMachine):
         if self.service:
             self.service.close()
         shutil.rmtree(self.folder)
+
+
+def _within_u_max(orders):
+    if orders["manual"] is None:
+        return orders
+    return orders | {"manual": min(orders["manual"], orders["u_max"] or 100)}
 
 
 LONG = [pytest.mark.soak, pytest.mark.timeout(3600)]
