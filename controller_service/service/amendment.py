@@ -165,7 +165,7 @@ def _within(what: str, rows: Array, letter: str, settings: Settings) -> Array:
         if letter == "x" and settings.x_free[i]:
             continue
         values = rows[:, i]
-        if letter == "x" and math.isfinite(settings.x_period[i] + low):
+        if letter == "x" and math.isfinite(settings.x_period[i]) and math.isfinite(low):
             values = low + (values - low) % settings.x_period[i]
         for beyond, side, end, limit in (
             (values < low, "below", "min", low),
