@@ -57,7 +57,7 @@ _JSON_FIELDS: dict[Topic, dict[str, Any]] = {
     Topic.ALARMS: {"tick": "integer", "alarms": "array", "trip": ["object", "null"]},
     Topic.ACTION: {"time": "number", "source": "string", "do": "object", "effect": "object"},
 }
-_LABELS = ("x_names", "x_units", "u_names", "u_units")
+LABELS = ("x_names", "x_units", "u_names", "u_units")
 
 
 def file_name(plant: str) -> str:
@@ -107,7 +107,7 @@ def declarations(settings: dict[str, Any]) -> tuple[list[records.Schema], list[r
         Topic.TRUTH: _ros_definition(truth_dtype(n, m)),
         Topic.EXTRAS: "int64 tick\n" + f"float64[{loads}] d\n" * (loads > 0) + "float64[] rest\n",
     }
-    labels = {k: json.dumps(settings[k], ensure_ascii=False) for k in _LABELS if settings.get(k)}
+    labels = {k: json.dumps(settings[k], ensure_ascii=False) for k in LABELS if settings.get(k)}
     schemas, channels = [], []
     for topic in Topic:
         if topic in tables:

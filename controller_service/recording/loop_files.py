@@ -47,7 +47,7 @@ class LoopFiles:
         self._actions: deque[ActionNote] = deque(maxlen=MAX_WAITING_NOTES)
         self._gap: int | None = None
         self._dropped = 0
-        self._time_ns = time.time_ns()
+        self._time_ns = 2**63 - 1  # until the first tick or action gives it
 
     def write(self, batch: Batch) -> None:
         """Raises OSError if the batch is lost; the loss is then counted, and writing can go on."""

@@ -99,10 +99,9 @@ class Track:
             if self._truth_due or controller.warning != self._warning:
                 self._annotate()
             rows = self._rows
-            if getattr(controller, "extras", None) is not None:
-                extras = controller.extras.tobytes()
-                self._extras.append((len(rows) // self._row_bytes, extras))
-                self._row_room -= len(extras)
+            if (extras := controller.extras) is not None:
+                self._extras.append((len(rows) // self._row_bytes, extras.tobytes()))
+                self._row_room -= extras.nbytes
             rows += stamp
             rows += controller.frame.tobytes()
             if len(rows) >= self._row_room:
@@ -128,11 +127,11 @@ class Track:
         action was taken before this recording began, so its first snapshot holds the effect.
         """
         controller = self._controller
-        manual = getattr(controller, "manual", None)
+        manual = controller.manual
         effect = {
             "forget": bool(action["do"].get("forget")) and not earlier,
-            "frozen": getattr(controller, "frozen", False),
-            "manual": None if manual is None else list(map(float, manual)),
+            "frozen": controller.frozen,
+            "manual": None if manual is None else manual.tolist(),
         }
         if controller.settings is not self._settings:
             self._settings = controller.settings

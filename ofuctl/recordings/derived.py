@@ -1,5 +1,7 @@
 """Internal: what the export and both pages derive from a loop's ticks."""
 
+from typing import Any
+
 import numpy as np
 from numpy.typing import NDArray
 
@@ -8,10 +10,33 @@ from protocol.arrays import Array
 from protocol.settings import Settings
 
 
+def short_way(difference: Array, period: Any) -> Array:
+    """A difference of angles within half a period. One with an infinite period is unchanged."""
+    if np.isinf(period).all():
+        return difference
+    with np.errstate(invalid="ignore"):
+        turns = np.round(difference / period) * period
+    return np.where(np.isfinite(period), difference - turns, difference)
+
+
+def nearest_allowed(x: Array, settings: Settings) -> Array:
+    """States (k, n) brought within the soft limits, where a set-point beyond one is held."""
+    low, high, period = settings.x_soft_min, settings.x_soft_max, settings.x_period
+    with np.errstate(invalid="ignore"):
+        # An angle's limits are an arc, and it has both or none.
+        middle, on_arc = (low + high) / 2, np.isfinite(period) & np.isfinite(low)
+        return np.where(on_arc, middle + short_way(x - middle, period), x).clip(low, high)
+
+
+def deviation(x: Array, target: Array, settings: Settings) -> Array:
+    """x − target (k, n): the short way for an angle, and 0 for a state that has no set-point."""
+    return np.where(settings.x_free, 0.0, short_way(x - target, settings.x_period))
+
+
 def stage_cost(ticks: Table, settings: Settings) -> Array:
     """(x − x_ref)ᵀ Q (x − x_ref) + uᵀ R u for each tick; NaN where the reading was unusable."""
     with np.errstate(all="ignore"):
-        error, u = ticks["x"] - ticks["x_ref"], ticks["u"]
+        error, u = deviation(ticks["x"], ticks["x_ref"], settings), ticks["u"]
         return (error @ settings.Q * error).sum(axis=1) + (u @ settings.R * u).sum(axis=1)
 
 
@@ -39,6 +64,11 @@ class Timeline:
         """Leave this much room before the next tick, unless its number shows a gap by itself."""
         if self._tick is not None and next_number <= self._tick + 1:
             self._position += ticks
+
+    def restart(self, ticks: float, next_number: int) -> None:
+        """Leave this much room before the next tick, whatever its number."""
+        if self._tick is not None:
+            self._tick, self._position = next_number - 1, self._position + ticks
 
 
 class HeldTruth:

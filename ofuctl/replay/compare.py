@@ -8,8 +8,9 @@ import numpy as np
 
 from controller_service import Controller
 from controller_service.frame import APPLIED_GIVEN, NEW_EPISODE, RESET, SKIPPED, FrameLayout
+from ofuctl.recordings.derived import short_way
 from ofuctl.recordings.reader import Recording
-from ofuctl.replay.confirm import as_frames
+from ofuctl.replay.confirm import as_frames, extras_of
 from protocol.arrays import Array
 from protocol.errors import InputError
 from protocol.files import toml_value
@@ -46,8 +47,9 @@ def parse_changes(assignments: Iterable[str]) -> dict[str, Any]:
 def compare(recording: Recording, changes: dict[str, Any]) -> list[Score]:
     """Score the recorded settings, the changed ones, and the guess that nothing changes.
 
-    Both controllers start afresh and learn from the recorded inputs. A tick counts if both made a
-    prediction for it, so gaps, new episodes and rejected readings count for neither.
+    Both controllers start afresh and learn from the recorded inputs, whatever an operator did. A
+    tick counts if both made a prediction for it, so gaps, new episodes and rejected readings count
+    for neither.
     """
     settings = recording.settings
     other = Settings.parse(settings.as_dict() | changes, where="--set")
@@ -59,11 +61,11 @@ def compare(recording: Recording, changes: dict[str, Any]) -> list[Score]:
         ticks["events"] |= APPLIED_GIVEN
         ticks["events"][0] |= SKIPPED if stretch.after_gap else 0
         ticks["work"] = 0  # the search has no bearing on the estimate
-        frames = as_frames(ticks, layout)
+        frames, extras = as_frames(ticks, layout), extras_of(stretch)
         with np.errstate(all="ignore"):
-            moves = np.diff(ticks["x"], axis=0, prepend=last_x) / settings.x_scale
-            unchanged = np.sqrt(np.mean(moves**2, axis=1))
-        errors = np.column_stack([*(_errors(c, frames) for c in controllers), unchanged])
+            moves = short_way(np.diff(ticks["x"], axis=0, prepend=last_x), settings.x_period)
+            unchanged = np.sqrt(np.mean((moves / settings.x_scale) ** 2, axis=1))
+        errors = np.column_stack([*(_errors(c, frames, extras) for c in controllers), unchanged])
         unbroken = ticks["events"] & (SKIPPED | NEW_EPISODE | RESET) == 0
         kept.append(errors[unbroken & np.isfinite(errors).all(axis=1)])
         last_x = ticks["x"][-1:]
@@ -78,12 +80,12 @@ def compare(recording: Recording, changes: dict[str, Any]) -> list[Score]:
     ]
 
 
-def _errors(controller: Controller, frames: Array) -> Array:
+def _errors(controller: Controller, frames: Array, extras: list[Array | None]) -> Array:
     """Each tick's prediction error, or NaN where the controller kept the one it had."""
     errors = np.full(len(frames), np.nan)
     for row, frame in enumerate(frames):
         before = controller.prediction_error
-        controller.repeat(frame)
+        controller.repeat(frame, extras[row])
         if controller.prediction_error != before:
             errors[row] = controller.prediction_error
     return errors

@@ -8,7 +8,7 @@ from controller_service import Controller
 from controller_service.frame import FrameLayout
 from controller_service.recording import provenance
 from controller_service.recording.file_format import Table
-from ofuctl.recordings.reader import Recording
+from ofuctl.recordings.reader import Effect, Recording, Stretch
 from protocol.arrays import Array
 from protocol.errors import InputError
 
@@ -44,6 +44,11 @@ def as_frames(ticks: Table, layout: FrameLayout) -> Array:
     return frames
 
 
+def extras_of(stretch: Stretch) -> list[Array | None]:
+    """What each tick used beyond its frame."""
+    return [stretch.extras.get(time_ns) for time_ns in stretch.ticks["time_ns"].tolist()]
+
+
 def replay(recording: Recording) -> Replay:
     """Stops at the first input that differs in any bit."""
     result = _confirm(recording)
@@ -74,8 +79,10 @@ def _confirm(recording: Recording) -> Replay:
     for stretch in recording.stretches():
         ticks = stretch.ticks
         if stretch.snapshot is not None:
+            settings, snapshot = stretch.snapshot
             try:
-                controller.restore(stretch.snapshot)
+                controller = Controller(settings)
+                controller.restore(snapshot)
             except InputError as error:
                 foreign = provenance.differences(recording.made_with)
                 reason = "its snapshot does not fit this ofuctl" if foreign else error
@@ -85,7 +92,9 @@ def _confirm(recording: Recording) -> Replay:
         if not in_step:
             result.unchecked += len(ticks)
             continue
-        replayed = np.array([controller.repeat(frame) for frame in as_frames(ticks, layout)])
+        for effect in stretch.effects:
+            _repeat_action(controller, effect)
+        replayed = np.array([*map(controller.repeat, as_frames(ticks, layout), extras_of(stretch))])
         differs = (replayed.view(np.uint64) != ticks["u"].view(np.uint64)).any(axis=1)
         if differs.any():
             row = int(differs.argmax())
@@ -97,3 +106,15 @@ def _confirm(recording: Recording) -> Replay:
             return result
         result.confirmed += len(ticks)
     return result
+
+
+def _repeat_action(controller: Controller, effect: Effect) -> None:
+    """In the service's order."""
+    if effect.settings is not None:
+        controller.retune(effect.settings)
+    if effect.forget:
+        controller.forget()
+    if effect.frozen != controller.frozen:
+        (controller.freeze if effect.frozen else controller.learn)()
+    if effect.manual != (None if controller.manual is None else list(controller.manual)):
+        controller.set_manual(effect.manual)

@@ -1,13 +1,23 @@
 """Internal: the plain statements at the top of a report."""
 
 from collections.abc import Iterator
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
-from ofuctl.recordings.reader import Recording
-from ofuctl.report.outages import outage_after, outage_before
+from ofuctl.recordings.series import Seam, Series, neighbour, seam
 from ofuctl.report.tally import Tally
+from ofuctl.report.wording import (
+    amount,
+    clock,
+    counted,
+    duration,
+    figure,
+    input_name,
+    percent,
+    place,
+    state_name,
+)
 from protocol.alarms import CAUSES
 
 LEVELS = ("problem", "caution", "note", "good")
@@ -15,8 +25,10 @@ LEVELS = ("problem", "caution", "note", "good")
 _NOTABLE, _WORRYING = 0.01, 0.1
 # A root-mean-square error, in units of x_scale, that counts as settled.
 _SETTLED = 0.25
+# In the same units: no more than this past a soft limit is a touch, not an excursion.
+_TOUCH = 0.1
 _MAX_INPUTS_NAMED = 4
-_MAX_TRIPS_NAMED = 5
+_MAX_NAMED = 5
 # A shorter time without a controller is no problem in itself.
 _LONG_OUTAGE_SECONDS = 1.0
 # With these the loop is still under control.
@@ -26,6 +38,7 @@ _MODE_STORIES = {
     "safe": ("problem", "Control was lost and u went to u_safe in {}"),
     "fallback": ("problem", "The computation failed and the last good law stood in for {}"),
     "hold": ("caution", "The last input was held, for want of a usable reading, in {}"),
+    "manual": ("note", "An operator set the input in {}"),
 }
 
 
@@ -34,43 +47,26 @@ class Finding(NamedTuple):
     text: str
 
 
-def findings(tally: Tally, recording: Recording) -> list[Finding]:
+def findings(tally: Tally, series: Series) -> list[Finding]:
     """The gravest first."""
-    found = [Finding("caution", text) for text in recording.caveats()]
-    found += _trips(tally)
-    found += _outages(tally, recording)
-    for source in (_alarms, _absences, _modes, _tracking, _limits, _timing, _changes):
+    found = [*_files(series), *_trips(tally), *_restarts(tally), *_neighbours(tally, series)]
+    found += _alarms(tally)
+    for source in (_absences, _modes, _tracking, _soft_limits, _limits, _timing, _changes):
         found += source(tally)
+    if tally.actions:
+        text = f"An operator acted {counted(len(tally.actions), 'time')}, first at"
+        found.append(Finding("note", f"{text} {place(tally.settings, tally.actions[0][0])}."))
     return sorted(found, key=lambda finding: LEVELS.index(finding.level))
 
 
-def place(tally: Tally, position: float) -> str:
-    """A position as the plots' axis shows it."""
-    dt = tally.settings.dt
-    return f"tick {position:,.0f}" if dt is None else f"{position * dt:.6g} s"
-
-
-def percent(share: float) -> str:
-    """Never rounded to 0% or 100% unless it is."""
-    if 0 < share < 0.001:
-        return "under 0.1%"
-    if 0.995 <= share < 1:
-        return "over 99%"
-    return f"{share:.1%}" if 0 < share < 0.0995 else f"{share:.0%}"
-
-
-def duration(seconds: Any) -> str:
-    units = ((7200, 3600, "h"), (120, 60, "min"), (0.9995, 1, "s"), (0.9995e-3, 1e-3, "ms"))
-    size, name = next(((s, n) for start, s, n in units if seconds >= start), (1e-6, "µs"))
-    return f"{seconds / size:.3g} {name}"
-
-
-def figure(value: float) -> str:
-    return f"{value:,.0f}" if 1e3 <= abs(value) < 1e9 else f"{value:.3g}"
-
-
-def counted(count: int, noun: str) -> str:
-    return f"{count:,} {noun}{'' if count == 1 else 's'}"
+def _files(series: Series) -> Iterator[Finding]:
+    texts = [*series.left_out]
+    for recording in series.recordings:
+        name = f"{recording.path.name}: " if len(series.recordings) > 1 else ""
+        texts += (name + text for text in recording.caveats())
+    yield from (Finding("caution", text) for text in texts[:_MAX_NAMED])
+    if others := len(texts[_MAX_NAMED:]):
+        yield Finding("caution", f"Also incomplete or left out: {counted(others, 'more file')}.")
 
 
 def _of_ticks(tally: Tally, count: int) -> str:
@@ -78,19 +74,19 @@ def _of_ticks(tally: Tally, count: int) -> str:
 
 
 def _trips(tally: Tally) -> Iterator[Finding]:
-    for position, trip in tally.trips[:_MAX_TRIPS_NAMED]:
+    for position, trip in tally.trips[:_MAX_NAMED]:
         # A trip can be older than the file: inherited, or from an earlier part.
         when = "was tripped from the start" if position <= tally.first else "tripped"
-        where = "" if position <= tally.first else f" at {place(tally, position)}"
+        where = "" if position <= tally.first else f" at {place(tally.settings, position)}"
         yield Finding("problem", f"The loop {when}{where}: {trip}.")
-    if others := len(tally.trips[_MAX_TRIPS_NAMED:]):
+    if others := len(tally.trips[_MAX_NAMED:]):
         yield Finding("problem", f"It tripped {counted(others, 'more time')}; export lists all.")
 
 
 def _alarms(tally: Tally) -> Iterator[Finding]:
     for name, raised in tally.alarms.items():
         times = "" if raised.count == 1 else f" {raised.count:,} times, first"
-        text = f"The alarm {name} was raised{times} at {place(tally, raised.first)}"
+        text = f"The alarm {name} was raised{times} at {place(tally.settings, raised.first)}"
         if ticks := tally.alarm_ticks[name]:
             text += f" and stood for {_of_ticks(tally, ticks)}"
         text += ", up to the end" if name in tally.standing.alarms else ""
@@ -98,18 +94,49 @@ def _alarms(tally: Tally) -> Iterator[Finding]:
         yield Finding("caution" if name in _MILD_ALARMS else "problem", text)
 
 
-def _outages(tally: Tally, recording: Recording) -> Iterator[Finding]:
-    before, after = outage_before(recording), outage_after(recording)
-    for outage, side, other in ((before, "Before", "earlier"), (after, "After", "later")):
-        if outage is not None:
-            yield Finding(
-                "problem" if outage.seconds >= _LONG_OUTAGE_SECONDS else "caution",
-                f"{side} this recording the controller was away for about "
-                f"{duration(outage.seconds)}, a gap of {counted(outage.ticks, 'tick')} in which "
-                f"the rig was on its own. The {other} ticks are in {outage.other}.",
-            )
+def _outage(gap: Seam) -> tuple[str, str]:
+    """Its level, and its story."""
+    return (
+        "problem" if gap.seconds >= _LONG_OUTAGE_SECONDS else "caution",
+        f"the controller was away for about {duration(gap.seconds)}, a gap of "
+        f"{counted(gap.ticks or 0, 'tick')} in which the rig was on its own",
+    )
+
+
+def _restarts(tally: Tally) -> Iterator[Finding]:
+    """The longest breaks between the recordings."""
+    restarts = sorted(tally.restarts, key=lambda each: (not each.seam.outage, -each.seam.seconds))
+    for position, gap, recording in sorted(restarts[:_MAX_NAMED], key=lambda each: each.position):
+        level, story = "note", "a new recording began"
+        if gap.outage:
+            level, story = _outage(gap)
+        elif gap.ticks is None:
+            story = f"the rig started again, after a pause of {duration(gap.seconds)}"
+        if recording.part == 1:
+            story += "; the model was kept" if recording.resumed else "; learning began afresh"
+        when = f"{place(tally.settings, position)} ({clock(recording.start_ns / 1e9)})"
+        yield Finding(level, f"Just before {when} {story}.")
+    if others := len(restarts[_MAX_NAMED:]):
+        yield Finding("note", f"There were {counted(others, 'more restart')}.")
+
+
+def _neighbours(tally: Tally, series: Series) -> Iterator[Finding]:
+    """What lies just outside the recordings that were asked for."""
+    recording, last = series.recordings[0], series.recordings[-1]
+    earlier, later = neighbour(recording, later=False), neighbour(last, later=True)
+    before, after = earlier and seam(earlier, recording), later and seam(last, later)
+    sides = ((before, earlier, "Before", "earlier"), (after, later, "After", "later"))
+    for between, other, side, which in sides:
+        if between and other and between.outage:
+            level, story = _outage(between)
+            text = f"{side} this recording {story}. The {which} ticks are in {other.path.name}"
+            yield Finding(level, f"{text}; --join takes them in.")
     # Some rigs count from 1.
-    if before is None and recording.part == 1 and tally.first > 1 + recording.dropped:
+    if (
+        not (before and before.outage)
+        and recording.part == 1
+        and tally.first > 1 + recording.dropped
+    ):
         dt = tally.settings.dt
         text = f"The recording begins at the rig's tick {tally.first:,.0f}"
         text += "" if dt is None else f", {duration(tally.first * dt)} into its run"
@@ -122,7 +149,7 @@ def _absences(tally: Tally) -> Iterator[Finding]:
     longest, count = max(tally.absences), len(tally.absences)
     text = (
         f"The controller was away, or heard nothing, for {duration(longest.seconds)} from "
-        f"{place(tally, longest.start)}: a gap of {counted(longest.ticks, 'tick')}"
+        f"{place(tally.settings, longest.start)}: a gap of {counted(longest.ticks, 'tick')}"
     )
     yield Finding("problem", text + ("." if count == 1 else f", the longest of {count:,}."))
 
@@ -131,10 +158,14 @@ def _modes(tally: Tally) -> Iterator[Finding]:
     for mode, (level, story) in _MODE_STORIES.items():
         if (seen := tally.modes[mode]).count:
             text = story.format(_of_ticks(tally, seen.count))
-            yield Finding(level, f"{text}, first at {place(tally, seen.first)}.")
+            yield Finding(level, f"{text}, first at {place(tally.settings, seen.first)}.")
     if (bad := tally.bad_readings).count not in (0, tally.modes["hold"].count):
         text = f"The reading was missing or not finite in {_of_ticks(tally, bad.count)}."
         yield Finding("caution", text)
+    if tally.loads_missing:
+        yield Finding(
+            "caution", f"A load was not given in {_of_ticks(tally, tally.loads_missing)}."
+        )
     if tally.overridden >= _NOTABLE * tally.ticks:
         text = f"The rig applied another input than u in {percent(tally.overridden / tally.ticks)}"
         text += " of ticks, as it does in shadow or after a late reply"
@@ -146,14 +177,30 @@ def _tracking(tally: Tally) -> Iterator[Finding]:
     if not len(errors):
         return
     rms = np.sqrt(np.mean(errors**2, axis=0))
-    scaled = rms / tally.settings.x_scale
-    worst = int(scaled.argmax())
+    settings = tally.settings
+    scaled = rms / settings.x_scale
+    worst = int(np.where(settings.x_free, -1, scaled).argmax())
     level = "good" if scaled[worst] <= _SETTLED else "note" if scaled[worst] <= 1 else "caution"
     text = (
-        f"Over the last {counted(len(errors), 'tick')}, state {worst + 1} lay {figure(rms[worst])} "
-        f"rms from its set-point, {figure(scaled[worst])} times its scale"
+        f"Over the last {counted(len(errors), 'tick')}, {state_name(settings, worst)} lay "
+        f"{amount(settings, worst, rms[worst])} rms from its set-point, "
+        f"{figure(scaled[worst])} times its scale"
     )
-    yield Finding(level, text + ("; no state lay further." if len(rms) > 1 else "."))
+    yield Finding(level, text + ("; no state lay further." if sum(~settings.x_free) > 1 else "."))
+
+
+def _soft_limits(tally: Tally) -> Iterator[Finding]:
+    settings = tally.settings
+    for i in np.flatnonzero(tally.beyond_soft).tolist():
+        worst, ticks = tally.worst_excess[i], _of_ticks(tally, tally.beyond_soft[i])
+        text = f"The reading of {state_name(settings, i)} lay beyond a soft limit in {ticks}"
+        level = "caution" if worst > _TOUCH * settings.x_scale[i] else "note"
+        yield Finding(level, f"{text}, by at most {amount(settings, i, worst)}.")
+    for i in np.flatnonzero(tally.held_at_soft).tolist():
+        text = f"The set-point of {state_name(settings, i)} stood at a soft limit"
+        yield Finding("note", f"{text} in {_of_ticks(tally, tally.held_at_soft[i])}.")
+    if settings.has_soft_limits and tally.costed_ticks and not tally.beyond_soft.any():
+        yield Finding("good", "Every reading lay within the soft limits.")
 
 
 def _limits(tally: Tally) -> Iterator[Finding]:
@@ -162,7 +209,8 @@ def _limits(tally: Tally) -> Iterator[Finding]:
         notable = [j for j in np.argsort(-shares, kind="stable") if shares[j] >= _NOTABLE]
         for j in notable[:_MAX_INPUTS_NAMED]:
             level = "caution" if shares[j] >= _WORRYING else "note"
-            yield Finding(level, f"Input {j + 1} was {state} in {percent(shares[j])} of ticks.")
+            name = input_name(tally.settings, j)
+            yield Finding(level, f"{name} was {state} in {percent(shares[j])} of ticks.")
         if others := len(notable[_MAX_INPUTS_NAMED:]):
             yield Finding("note", f"Less often {state}: {counted(others, 'more input')}.")
 
@@ -195,7 +243,7 @@ def _timing(tally: Tally) -> Iterator[Finding]:
 
 def _changes(tally: Tally) -> Iterator[Finding]:
     changes = tally.changes
-    first, last = place(tally, changes.first), place(tally, tally.last_change)
+    first, last = place(tally.settings, changes.first), place(tally.settings, tally.last_change)
     if changes.count == 1:
         yield Finding("note", f"A change of the plant was detected at {first}.")
     elif changes.count:

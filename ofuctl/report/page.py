@@ -1,7 +1,6 @@
-"""Internal: one self-contained HTML page about a recording, made in a single pass over it."""
+"""Internal: one self-contained HTML page about a plant's recordings, made in a single pass."""
 
 import json
-from datetime import UTC, datetime
 from pathlib import Path
 from typing import Any
 
@@ -12,80 +11,94 @@ from ofuctl.pages.html import render
 from ofuctl.pages.traces import TIMINGS, Traces
 from ofuctl.recordings.derived import HeldTruth
 from ofuctl.recordings.reader import Recording
-from ofuctl.report.findings import (
-    counted,
-    duration,
-    figure,
-    findings,
-    percent,
-    place,
-)
+from ofuctl.recordings.series import Series, seam
+from ofuctl.report import tables
+from ofuctl.report.findings import findings
+from ofuctl.report.step_response import BAND
 from ofuctl.report.tally import Tally
+from ofuctl.report.wording import clock, counted, duration, figure, percent, place
+from protocol.errors import InputError
 
 _BUCKETS = 2048
 _TIMING_LABELS = ("computing", "in the controller", "round trip at the rig")
 _PERCENTILES = (50, 99, 99.9, 100)
 
 
-def write_report(recording: Recording, path: Path) -> dict[str, Any]:
-    """Returns the main figures and the findings."""
+def write_report(source: Recording | Series, path: Path, band: float = BAND) -> dict[str, Any]:
+    """Returns the main figures and the findings. `band` is the settling band, as a share."""
+    series = source if isinstance(source, Series) else Series([source])
+    recordings = series.recordings
     # Readings may be as large as a float can be, and their squares overflow.
     with writing(path) as partial, np.errstate(all="ignore"):
-        tally, traces = _read(recording)
-        found = findings(tally, recording)
+        tally, traces = _read(series)
+        settings, found = tally.settings, findings(tally, series)
+        changes = tally.set_points.changes(settings, band)
         page = render(
             "report.html",
-            plant=recording.plant,
-            about=_about(recording, tally),
+            plant=recordings[0].plant,
+            about=_about(series, tally),
             tiles=_tiles(tally),
             findings=found,
+            changes=tables.changes(changes, settings, band),
+            actions=tables.actions(tally),
             timings=_timings(tally),
             warnings=[
-                (t, seen.count, place(tally, seen.first)) for t, seen in tally.warnings.values()
+                (t, seen.count, place(settings, seen.first)) for t, seen in tally.warnings.values()
             ],
-            settings={k: json.dumps(v) for k, v in recording.settings.as_dict().items()},
+            settings={k: json.dumps(v, ensure_ascii=False) for k, v in settings.as_dict().items()},
+            retuned=any(each.settings.as_dict() != settings.as_dict() for each in recordings),
             data=traces.as_dict(),
         )
         partial.write_text(page, encoding="utf-8", errors="replace")
     return {
         "report": str(path),
-        "plant": recording.plant,
+        "plant": recordings[0].plant,
+        "files": [str(recording.path) for recording in recordings],
         "ticks": tally.ticks,
-        "dropped": recording.dropped,
+        "dropped": sum(recording.dropped for recording in recordings),
         "changes": tally.changes.count,
         "cost": tally.cost,
         "modes": {mode: seen.count for mode, seen in tally.modes.items()},
         "alarms": {name: tally.alarm_ticks[name] for name in tally.alarms},
         "trips": [trip.as_dict() for _, trip in tally.trips],
+        "actions": [action._asdict() for _, action, _ in tally.actions],
+        "set_point_changes": [tables.change_figures(each, settings, band) for each in changes],
         "findings": [finding._asdict() for finding in found],
     }
 
 
-def _read(recording: Recording) -> tuple[Tally, Traces]:
-    settings = recording.settings
+def _read(series: Series) -> tuple[Tally, Traces]:
+    settings = series.recordings[-1].settings
     tally, traces = Tally(settings), Traces(settings, _BUCKETS)
-    held = HeldTruth(settings.n, settings.m)
-    for stretch in recording.stretches():
-        ticks = tally.add(stretch)
-        traces.add_ticks(ticks)
-        traces.add_models(ticks["position"], stretch.ticks)
-        if truth := held.at(stretch.ticks, stretch.truths):
-            traces.add_truths(ticks["position"], truth)
-    tally.finish(recording.last_alarms)
+    earlier = None
+    for recording in series.recordings:
+        tally.begin(recording, None if earlier is None else seam(earlier, recording))
+        held = HeldTruth(settings.n, settings.m)
+        for stretch in recording.stretches(may_be_empty=len(series.recordings) > 1):
+            ticks, earlier = tally.add(stretch), recording
+            traces.add_ticks(ticks)
+            traces.add_models(ticks["position"], stretch.ticks)
+            if truth := held.at(stretch.ticks, stretch.truths):
+                traces.add_truths(ticks["position"], truth)
+        tally.end(recording)
+    if not tally.ticks:
+        raise InputError("these recordings hold no ticks")
+    tally.finish()
+    traces.settings = tally.settings
     return tally, traces
 
 
-def _about(recording: Recording, tally: Tally) -> list[str]:
-    settings = recording.settings
-    start = datetime.fromtimestamp(tally.start_ns / 1e9, UTC).astimezone()
+def _about(series: Series, tally: Tally) -> list[str]:
+    settings, first, last = tally.settings, series.recordings[0], series.recordings[-1]
+    files = f"{len(series.recordings):,} files, {first.path.name} to {last.path.name}"
     about = [
         f"method {settings.method}",
         f"{counted(settings.n, 'state')}, {counted(settings.m, 'input')}",
         "lockstep" if settings.dt is None else f"{1 / settings.dt:.4g} Hz",
-        start.strftime("%Y-%m-%d %H:%M:%S %Z"),
-        recording.path.name,
+        clock(tally.start_ns / 1e9),
+        first.path.name if first is last else files,
     ]
-    return about + ["resumed from a learned model"] * recording.resumed
+    return about + ["resumed from a learned model"] * first.resumed
 
 
 def _tiles(tally: Tally) -> list[tuple[str, str, str]]:

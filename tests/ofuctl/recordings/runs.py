@@ -14,12 +14,18 @@ from controller_service import Controller
 from controller_service.recording import Recorder
 from ofuctl.recordings.reader import Recording
 from protocol.errors import InputError
+from protocol.settings import Settings
 from protocol.trips import Trip
 
 SAMPLE = Path(__file__).parent / "sample-v1.mcap"
 # Made by `alarmed`.
 ALARMED = Path(__file__).parent / "sample-v2.mcap"
 TRIP = Trip("no_response", 0, 21.5, None, 1_700_000_000.0)
+# The Unix time of an action is this plus its tick.
+ACTED = 1_700_000_000.0
+# Made by `operated`.
+OPERATED = Path(__file__).parent / "sample-v2-operated.mcap"
+NAMES = {"x_names": ['=1+1, "<b>$$x$$</b>";@A1', "time"], "x_units": ["°C", ""], "u_units": ["%"]}
 
 
 @dataclass
@@ -45,10 +51,10 @@ class Rig:
     def tell_truth(self):
         self.track.truth({"A": self.A.tolist(), "B": self.B.tolist()})
 
-    def run(self, ticks, reading=None, x_ref=None, latency_us=50.0):
+    def run(self, ticks, reading=None, x_ref=None, latency_us=50.0, **keywords):
         for _ in range(ticks):
             x = self.x if reading is None else np.array(reading, float)
-            u = self.controller.step(x, x_ref)
+            u = self.controller.step(x, x_ref, **keywords)
             self.track.tick(self.tick, 0, latency_us / 2, latency_us, 2 * latency_us)
             self.xs.append(x)
             self.us.append(u)
@@ -59,6 +65,19 @@ class Rig:
 
     def alarms(self, *names, trip=None):
         self.track.alarms(self.tick, names, trip and trip.as_dict())
+        return self
+
+    def act(self, source="tester", **do):
+        """As the service applies and records an operator's `set`."""
+        controller = self.controller
+        if "settings" in do:
+            controller.retune(Settings.parse(controller.settings.as_dict() | do["settings"]))
+        for name in ("forget", "freeze", "learn"):
+            if name in do:
+                getattr(controller, name)()
+        if "manual" in do or "auto" in do:
+            controller.set_manual(do.get("manual"))
+        self.track.action({"time": ACTED + self.tick, "source": source, "do": do})
         return self
 
     def skip(self, ticks):
@@ -125,6 +144,18 @@ def alarmed(folder):
     rig = Rig(recorder, Controller(n=1, m=1, method="sw-ofu", dt=0.01)).run(20)
     rig.alarms("unreachable").run(20).alarms("no_response", "unreachable").run(10)
     rig.alarms("no_response").run(30).alarms("no_response", trip=TRIP).run(20)
+    return finish(recorder, folder)[0]
+
+
+def operated(folder):
+    """120 ticks of named signals, with a load, look-ahead, and actions before 40, 60, 80, 120."""
+    recorder = Recorder(folder)
+    limits = {"u_min": -2, "u_max": 2, "x_soft_max": [None, 0.75], "x_free": [False, True]}
+    rig = Rig(recorder, Controller(n=2, m=1, dt=0.5, d_scale=[1], **limits, **NAMES))
+    rig.run(20, d=[0.25]).run(20, x_ref_ahead=[[0, 0], [1, 0]], d=[-1])
+    rig.act(x_ref=[1.0, 0.0], source="=cmd|' /C calc'!A0, <i>#1").run(20, x_ref=[1, 0], d=[0])
+    rig.act(manual=[0.5]).act(freeze=True).run(20, x_ref=[1, 0])
+    rig.act(auto=True, settings={"Q": 7}).run(40, x_ref=[1, 0], d=[0]).act(stop=True)
     return finish(recorder, folder)[0]
 
 

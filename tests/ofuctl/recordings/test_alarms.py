@@ -62,7 +62,7 @@ def test_the_export_gives_them_for_every_tick(path, ofuctl, tmp_path, monkeypatc
 def test_the_released_columns_keep_their_places(ofuctl, tmp_path):
     ofuctl("export", SAMPLE, "--no-model", "--out", tmp_path / "run.csv")
     now, then = (p.read_text().split() for p in (tmp_path / "run.csv", SAMPLE.with_suffix(".csv")))
-    assert now[0] == f"{then[0]},dt"
+    assert now[0] == f"{then[0]},dt,unix_time,clock_time"
     assert [line.split(",")[:10] for line in now] == [line.split(",")[:10] for line in then]
 
 

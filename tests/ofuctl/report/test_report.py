@@ -1,5 +1,8 @@
 """The report's numbers and words. test_pages.py looks at it in a browser."""
 
+import html
+import re
+
 import numpy as np
 import pytest
 from hypothesis import given, settings
@@ -9,7 +12,7 @@ from controller_service import Controller
 from controller_service.recording import Recorder
 from ofuctl.pages.thinning import Envelope
 from ofuctl.recordings import reader
-from tests.ofuctl.recordings.runs import Rig, findings, finish
+from tests.ofuctl.recordings.runs import NAMES, OPERATED, Rig, findings, finish, ticks_of
 from tests.ofuctl.report.measure_report import measure
 
 
@@ -105,3 +108,31 @@ def test_a_million_ticks_need_under_a_gigabyte(tmp_path):
     result = measure(tmp_path, n=12, m=4, ticks=1_000_000)
     assert result["ticks"] == 1_000_000
     assert result["peak_mb"] < 1000
+
+
+def test_findings_use_names_and_know_soft_limits_free_states_and_loads(ofuctl, tmp_path):
+    ticks, texts = ticks_of(OPERATED), " ".join(t for _, t in findings(ofuctl, OPERATED, tmp_path))
+    excess = ticks["x"][:, 1] - 0.75
+    assert f"of time lay beyond a soft limit in {(excess > 0).sum()} tick" in texts
+    assert f"by at most {excess.max():.3g}." in texts
+    rms = np.sqrt(np.mean((ticks["x"][-30:, 0] - 1) ** 2))
+    assert f"{NAMES['x_names'][0]} lay {rms:.3g} °C rms" in texts and "no state lay" not in texts
+    assert "An operator set the input in 20 ticks" in texts and "acted 5 times" in texts
+
+
+def test_an_angle_is_near_across_its_wrap_and_a_relay_is_not_saturated(ofuctl, tmp_path):
+    recorder = Recorder(tmp_path)
+    relay = {"u_min": 0, "u_max": 1, "u_step": 1}
+    rig = Rig(recorder, Controller(n=1, m=1, method="sw-ofu", x_period=360, **relay))
+    for reading in [359.9, 0.1] * 20:
+        rig.run(1, reading=[reading])
+    ((level, text),) = findings(ofuctl, *finish(recorder, tmp_path), tmp_path)
+    assert level == "good" and "lay 0.1 rms" in text
+
+
+def test_names_and_sources_stay_text_in_the_tables(ofuctl, tmp_path):
+    ofuctl("report", OPERATED, "--out", tmp_path / "run.html")
+    page = (tmp_path / "run.html").read_text("utf-8")
+    cells = [html.unescape(cell) for cell in re.findall(r"<td[^>]*>([^<]*)</td>", page)]
+    assert NAMES["x_names"][0] in cells and "=cmd|' /C calc'!A0, <i>#1" in cells
+    assert "0 → 1 °C" in cells and "<b>$$" not in page
