@@ -31,6 +31,12 @@ def import_from(module_name: str, folder: Path) -> ModuleType:
     if (entry := str(folder.resolve())) not in sys.path:
         sys.path.insert(0, entry)
     try:
-        return import_module(module_name)
+        module = import_module(module_name)
     except Exception as error:
         raise InputError(f"cannot import {module_name}: {type(error).__name__}: {error}") from error
+    own, found = folder / f"{module_name}.py", getattr(module, "__file__", None)
+    if own.is_file() and not (found and Path(found).is_file() and own.samefile(found)):
+        raise InputError(
+            f"{own} cannot be loaded, as another module is called {module_name}; rename the file"
+        )
+    return module

@@ -1,4 +1,4 @@
-"""`ofuctl bridge`: closing the loop around a device."""
+"""`ofuctl bridge`: closing the loop around its devices."""
 
 import math
 from dataclasses import dataclass
@@ -6,7 +6,7 @@ from typing import Any
 
 from ofuctl.bridge.commentary import Commentary
 from ofuctl.bridge.config import BridgeConfig
-from ofuctl.bridge.device import opened
+from ofuctl.bridge.device_set import opened
 from ofuctl.bridge.rig import Driver, Rig
 from protocol.errors import InputError
 from protocol.link import Link
@@ -17,7 +17,7 @@ from protocol.runner.result import RunResult
 @dataclass
 class BridgeRun:
     run: RunResult
-    #: Who drove at the end, and how often the device was opened again.
+    #: Who drove at the end, and how often a device was opened again.
     driver: Driver
     device_reconnects: int
     resumed: bool
@@ -55,16 +55,22 @@ def run_bridge(
     """
     if driver == "steps" and config.steps is None:
         raise InputError("--steps needs a [steps] table with low, high and hold in the config")
-    if driver == "shadow" and not config.device.read_back:
-        raise InputError("--shadow needs the input in force, but the config has read_back = false")
+    for device in config.devices:
+        lack = device.table.unreported() if device.table.read_back else "read_back = false"
+        if driver == "shadow" and device.part.m and lack:
+            where = f"devices.{device.name}" if device.name else "the config"
+            raise InputError(f"--shadow needs the input in force, but in {where}, {lack}")
     with (
         Commentary() as commentary,
         Link(endpoint, config.name, **link_options, **config.given) as link,
         opened(
-            config, config.timeout, driver == "shadow", commentary.delay if keep_trying else None
-        ) as device,
+            config,
+            with_inputs=driver == "shadow",
+            will_drive=driver != "shadow",
+            on_delay=commentary.delay if keep_trying else None,
+        ) as devices,
     ):
-        rig = Rig(device, link, config, driver, take_over)
+        rig = Rig(devices, link, config, driver, take_over)
         if wait and not link.connected:
             rig.idle()
             commentary.say(f"waiting for a controller at {endpoint}")
@@ -80,4 +86,4 @@ def run_bridge(
             real=True,
         )
     run.left_safe &= rig.driver != "shadow"
-    return BridgeRun(run, rig.driver, device.reconnects, link.resumed, rig.overridden_ticks)
+    return BridgeRun(run, rig.driver, devices.reconnects, link.resumed, rig.overridden_ticks)

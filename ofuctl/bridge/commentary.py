@@ -2,18 +2,20 @@
 
 import logging
 import re
-import time
-from collections.abc import Iterable
+from functools import partial
+from itertools import repeat
 
+from ofuctl.bridge.labels import amounts, named_inputs, named_states
 from ofuctl.bridge.rig import Rig
 from protocol.arrays import Array
 from protocol.link import Link
+from protocol.platform import monotonic
 from protocol.runner.notices import Notices
 
 _STATUS_EVERY_S = 1.0
 _FAULT_EVERY_S = 1.0
 _OVERRIDE_EVERY_S = 60.0
-_GRAVE_MODES = ("safe", "tripped")
+_MODES_TOLD_AT_ONCE = ("safe", "tripped", "manual")
 _CHANGE_OF_MODE_OR_ALARM = re.compile(r"""['"]: (mode|alarm) \w+""")
 
 
@@ -23,6 +25,7 @@ class Commentary(Notices):
         self._status_due = self._fault_due = self._override_due = 0.0
         self._last: tuple[object, ...] = ()
         self._explained: str | None = None
+        self._load_fault: str | None = None
 
     def emit(self, record: logging.LogRecord) -> None:
         """Of the link's log, only what the status line does not say."""
@@ -31,26 +34,36 @@ class Commentary(Notices):
 
     def fault(self, reason: str) -> None:
         """Line noise makes every reason a new one, so they are rationed."""
-        if time.monotonic() >= self._fault_due:
-            self._fault_due = time.monotonic() + _FAULT_EVERY_S
+        if monotonic() >= self._fault_due:
+            self._fault_due = monotonic() + _FAULT_EVERY_S
             self.say(f"device: {reason}")
 
     def delay(self, reason: str) -> None:
         self.say(f"waiting for the device: {reason}")
 
     def status(self, rig: Rig, link: Link, x: Array | None) -> None:
-        """Once a second, and at once when the driver, an alarm or a grave mode comes or goes."""
+        """Once a second, and at once when the driver, an alarm or such a mode comes or goes."""
         self._tell_of_an_override(rig, link)
-        now = (rig.driver, link.mode in _GRAVE_MODES and link.mode, link.alarms)
+        if rig.load_fault and rig.load_fault != self._load_fault and monotonic() >= self._fault_due:
+            self.fault(f"a load is missing, and control goes on: {rig.load_fault}")
+            self._load_fault = rig.load_fault
+        self._load_fault = rig.load_fault and self._load_fault
+        now = (rig.driver, link.mode in _MODES_TOLD_AT_ONCE and link.mode, link.alarms)
         if rig.seconds < self._status_due and now == self._last:
             return
         self._last, self._status_due = now, rig.seconds // _STATUS_EVERY_S + _STATUS_EVERY_S
-        driver = "" if rig.driver == "controller" else f" ({rig.driver})"
-        state = "missed" if x is None else _listed(x)
-        u = "not written" if rig.write_failed else _listed(rig.actuator.sent)
+        settings = link.settings
+        by_hand = rig.driver == "steps" and rig.manual
+        driver = "" if rig.driver == "controller" or by_hand else f" ({rig.driver})"
+        line = f"{rig.seconds:7.1f} s  {'x missed' if x is None else named_states(settings, x)}  "
+        if rig.d is not None:
+            line += f"d {amounts(rig.d, repeat(''))}  "
+        line += "u not written" if rig.write_failed else named_inputs(settings, rig.actuator.sent)
         if rig.overridden:
-            u += f" (the device had {_listed(rig.overridden[1])})"
-        line = f"{rig.seconds:7.1f} s  x {state}  u {u}{driver}  {link.mode}"
+            line += f" (the device had {amounts(rig.overridden[1], settings.u_units)})"
+        line += f"{driver}  {link.mode}"
+        if rig.driver == "shadow" and link.mode == "manual":
+            line += ", but --shadow writes nothing"
         # A reason is given once. An alarm is named for as long as it stands.
         why = link.warning if x is not None or link.trip else None
         why = why.removeprefix(f"{link.mode}: ") if why and why != self._explained else ""
@@ -70,17 +83,14 @@ class Commentary(Notices):
 
 def _override(rig: Rig, link: Link) -> str:
     advice = "if that number is not the input, set read_back = false"
+    listed = partial(amounts, units=link.settings.u_units)
     if rig.doubted is not None:
-        return f"{_listed(rig.doubted)}, which is far out of range and ignored; {advice}"
+        return f"{listed(rig.doubted)}, which is far out of range and ignored; {advice}"
     assert rig.overridden
     sent, held = rig.overridden
     if ((held == sent) | (held == link.u_safe)).all():
         advice = "if its watchdog did that, allow it at least three times dt"
     return (
-        f"{_listed(held)}, but {_listed(sent)} was sent; "
+        f"{listed(held)}, but {listed(sent)} was sent; "
         f"the controller learns from what it reports; {advice}"
     )
-
-
-def _listed(values: Iterable[float]) -> str:
-    return ", ".join(f"{value:.5g}" for value in values)

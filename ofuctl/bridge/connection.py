@@ -1,19 +1,19 @@
 """What each kind of device provides: a table of settings, and a connection opened from it."""
 
 from abc import ABC, abstractmethod
-from typing import Any, NamedTuple
+from collections.abc import Mapping
+from pathlib import Path
+from types import MappingProxyType
+from typing import Any, NamedTuple, Self
 
 import numpy as np
-from numpy.typing import NDArray
 
+from ofuctl.bridge.grid import Grid
 from protocol.arrays import Array
 from protocol.runner.plant import PlantFault
-from protocol.settings import NonNegative, Positive, Settings
+from protocol.settings import NonNegative, Positive
 from protocol.validation import Schema
 
-# A device may report an input as its 8-bit output holds it, or with fewer digits.
-_SAME_SHARE_OF_RANGE = 0.005
-_ROUNDING = 1e-6
 _LOST_AFTER_S, _LOST_AFTER_TICKS = 3.0, 2.5
 
 
@@ -21,32 +21,38 @@ class Disconnected(PlantFault):
     """The connection is of no further use; after any other fault it may be."""
 
 
+class Refused(Disconnected):
+    """The far end is there, and will not have us. Asking at once again might lock the account."""
+
+
+class Part(NamedTuple):
+    """What one device has of the rig: n states, p loads, and the inputs with these limits."""
+
+    n: int
+    p: int
+    u_min: Array
+    u_max: Array
+    u_safe: Array
+    dt: float
+
+    @property
+    def m(self) -> int:
+        return len(self.u_safe)
+
+    @property
+    def sensors(self) -> int:
+        return self.n + self.p
+
+
 class Reading(NamedTuple):
-    """The state (n,), and the input (m,) in force if the device told it."""
+    """The states and then the loads, and the inputs in force if the device told any.
+
+    A value that could not be had is NaN. `faults` says why, by its place in x and then u.
+    """
 
     x: Array
     u: Array | None = None
-
-
-class Grid(NamedTuple):
-    """Input i can be written as offset[i] + k · step[i]; with a step of 0, as anything."""
-
-    step: Array
-    offset: Array
-
-    def nearest(self, u: Array, low: Array, high: Array) -> Array:
-        """The nearest to u that can be written, from `low` to `high` if there is one."""
-        step = np.where(self.step > 0, self.step, 1.0)
-        first = np.ceil((low - self.offset) / step - _ROUNDING)
-        last = np.floor((high - self.offset) / step + _ROUNDING)
-        steps = np.clip(np.round((u - self.offset) / step), first, last)
-        return np.where(self.step > 0, self.offset + steps * step, np.clip(u, low, high))
-
-    def same(self, report: Array, command: Array, limits: Settings) -> NDArray[np.bool_]:
-        """Per input, whether what a device reports is the command, but for rounding."""
-        span = limits.u_max - limits.u_min
-        slack = np.maximum(_SAME_SHARE_OF_RANGE * span, self.step / 2) * (1 + _ROUNDING)
-        return np.abs(report - command) <= slack
+    faults: Mapping[int, str] = MappingProxyType({})
 
 
 class Connection(ABC):
@@ -70,9 +76,13 @@ class Connection(ABC):
         """For a write that no later tick will make up for. Returns what the device then reports."""
         return self.write(u)
 
+    def doubts(self) -> list[str]:
+        """What was seen on connecting that would keep a write from working."""
+        return []
+
 
 class DeviceTable(Schema, ABC):
-    """The part of a bridge's config that describes the device."""
+    """The part of a bridge's config that describes one device."""
 
     timeout: Positive | None = None
     reconnect_after: Positive = 3.0
@@ -84,38 +94,46 @@ class DeviceTable(Schema, ABC):
         """Whether a reading may be older than the last write."""
         return False
 
-    def known_settings(self) -> dict[str, Any]:
-        """Controller settings that follow from the device, so the user need not give them."""
+    @property
+    def longest_silence(self) -> float:
+        """Seconds that a first reading may take although the connection is sound."""
+        return 0.0
+
+    def located(self, folder: Path) -> Self:
+        """With its files found from the config's folder. Raises ValueError."""
+        return self
+
+    @abstractmethod
+    def counts(self) -> tuple[int | None, int | None, int | None]:
+        """Of its states, loads and inputs; None where the table does not say."""
+
+    def usual_settings(self) -> dict[str, Any]:
+        """Controller settings that suit a rig of this device alone."""
         return {}
+
+    def unreported(self) -> str | None:
+        """What the table lacks for every input in force to be read, if anything."""
+        return None
 
     @abstractmethod
     def grid(self, m: int) -> Grid: ...
 
     @abstractmethod
-    def sources(self, settings: Settings) -> list[str]:
-        """Where each state and then each input is read from, in the user's words."""
+    def sources(self, part: Part) -> list[str]:
+        """Where each state, each load and each input is read from, in the user's words."""
 
-    def check_steps(self, settings: Settings) -> None:
-        """Raise ValueError if the limits leave an input no step to take."""
-        grid = self.grid(settings.m)
-        ends = (settings.u_min, settings.u_max)
-        lowest, highest = (grid.nearest(end, *ends) for end in ends)
-        for index, step in enumerate(grid.step):
-            stuck = f"so input {index + 1} could never move: it is written in steps of {step:g}"
-            if settings.du_max[index] < step * (1 - _ROUNDING):
-                raise ValueError(f"du_max = {settings.du_max[index]:g} is under one step, {stuck}")
-            if ends[0][index] < ends[1][index] and lowest[index] >= highest[index]:
-                raise ValueError(f"u_min and u_max hold under two steps, {stuck}")
+    def check(self, part: Part) -> None:
+        """Raise ValueError if the device cannot serve this part."""
 
     @abstractmethod
-    def check(self, settings: Settings) -> None:
-        """Raise ValueError if the device cannot serve a loop with these settings."""
-
-    @abstractmethod
-    def open(self, settings: Settings, timeout: float) -> Connection:
+    def open(self, part: Part, timeout: float) -> Connection:
         """May take seconds. Raises OSError, or InputError for a missing extra."""
 
 
-def lost_after(settings: Settings, timeout: float) -> float:
+def lost_after(part: Part, timeout: float) -> float:
     """Seconds after which the answer to a request is no longer expected."""
-    return timeout + max(_LOST_AFTER_S, _LOST_AFTER_TICKS * (settings.dt or 0))
+    return timeout + max(_LOST_AFTER_S, _LOST_AFTER_TICKS * part.dt)
+
+
+def unknown(size: int) -> Array:
+    return np.full(size, np.nan)

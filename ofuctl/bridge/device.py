@@ -1,73 +1,96 @@
-"""Any device as a `Plant`: it reconnects by itself, and never inside a tick."""
+"""Any one device: it reconnects by itself, and never inside a tick."""
 
 import threading
 import time
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from concurrent.futures import Future, wait
-from contextlib import closing, contextmanager, suppress
+from contextlib import suppress
 from typing import TypeVar
 
 import numpy as np
 
-from ofuctl.bridge.config import BridgeConfig
-from ofuctl.bridge.connection import Connection, DeviceTable, Disconnected, Reading
+from ofuctl.bridge.connection import (
+    Connection,
+    DeviceTable,
+    Disconnected,
+    Part,
+    Reading,
+    Refused,
+    unknown,
+)
 from protocol.arrays import Array
-from protocol.errors import RunError
-from protocol.runner.plant import Plant, PlantFault
-from protocol.settings import Settings
+from protocol.platform import monotonic
+from protocol.runner.plant import PlantFault
 
 T = TypeVar("T")
 
-_RETRY_S = 0.1
+_RETRY_S, _RETRY_REFUSED_S = 0.1, 2.0
 # Opening a port restarts an Arduino, and a TCLab then takes four seconds to answer.
 _PATIENCE_S = 6.0
 
 
-class Device(Plant):
+class Device:
     """A broken connection is reopened at once, a silent or garbled one after `reconnect_after`.
 
     Opening a port restarts many boards, so a new connection has `boot_time` for its first answer.
-    `u_read` is the input in force, if the last read brought it. With `with_inputs` set, a read must
-    bring it; with `reads_back`, it is asked for where that costs nothing but time.
     """
 
-    def __init__(self, table: DeviceTable, settings: Settings, dt: float, timeout: float) -> None:
-        self.with_inputs = self.reads_back = False
-        self.u_read: Array | None = None
+    def __init__(self, table: DeviceTable, part: Part, timeout: float) -> None:
         self.reconnects = -1
-        self._table, self._settings, self._timeout = table, settings, timeout
+        self._table, self._part, self._timeout = table, part, timeout
         # A device that streams may send only one line a tick.
-        self._patience = _PATIENCE_S + dt
-        self._reconnect_after = max(table.reconnect_after, 2 * dt)
+        self._patience = _PATIENCE_S + part.dt
+        self._reconnect_after = max(table.reconnect_after, 2 * part.dt)
         self._connection: Connection | None = None
         self._opening: Future[Connection] | None = None
         self._cause = "the device is not open"
         self._next_attempt = 0.0
         self._failing_since: float | None = None
         self._booting_until = 0.0
+        self._write_fault: str | None = None
 
-    @property
-    def is_open(self) -> bool:
-        return self._connection is not None
+    def start(self) -> None:
+        """Begin to open the device, if that is still to do."""
+        with suppress(PlantFault):
+            self._use(lambda _: None)
 
-    def await_reading(self) -> Array:
-        """Open the device and wait for its first reading. Writes no input."""
-        return self._persist(self.read)
+    def await_reading(self, with_inputs: bool) -> Reading:
+        """Open the device and wait for its first whole reading. Writes no input."""
 
-    def read(self) -> Array:
-        self.u_read = None
-        x, u = self._ask(self._read)
-        self.u_read = self._believed(u)
-        return x
+        def whole_reading() -> Reading:
+            reading = self.read(with_inputs, reads_back=False)
+            if reading.faults:
+                raise PlantFault(next(iter(reading.faults.values())))
+            return reading
+
+        try:
+            return self._persist(whole_reading, self._table.longest_silence)
+        except PlantFault as fault:
+            silent = self._connection and self._failing_since
+            advice = "; if it is slow to start, raise boot_time" if silent else ""
+            raise PlantFault(f"{fault}{advice}") from None
+
+    def read(self, with_inputs: bool, reads_back: bool) -> Reading:
+        """`with_inputs` demands the input in force; `reads_back` asks if it costs only time."""
+        return self._ask(lambda connection: self._read(connection, with_inputs, reads_back))
 
     def write(self, u: Array) -> Array:
         # A new connection is read before it is written to.
         if not self._connection:
             raise PlantFault(self._cause)
-        return self._use(lambda connection: connection.write(u))
+        try:
+            held = self._use(lambda connection: connection.write(u))
+        except PlantFault as fault:
+            self._write_fault = str(fault)
+            raise
+        self._write_fault = None
+        return held
 
     def stop(self, u_safe: Array) -> None:
         self._persist(lambda: self._confirm(u_safe))
+
+    def doubts(self) -> list[str]:
+        return self._connection.doubts() if self._connection else []
 
     def close(self) -> None:
         _close(self._connection)
@@ -77,34 +100,47 @@ class Device(Plant):
             )
         self._connection = self._opening = None
 
-    def _read(self, connection: Connection) -> Reading:
-        x, u = connection.read(self.with_inputs)
-        return Reading(x, connection.read_back() if u is None and self.reads_back else u)
+    def _read(self, connection: Connection, with_inputs: bool, reads_back: bool) -> Reading:
+        part = self._part
+        x, u, faults = connection.read(with_inputs and part.m > 0)
+        if u is None and part.m and (reads_back or not part.sensors):
+            u = connection.read_back()
+        u = self._believed(u)
+        # Nothing else would show that a bare actuator has gone.
+        if not part.sensors and self._write_fault and np.isnan(u).all():
+            raise PlantFault(self._write_fault)
+        if with_inputs and np.isnan(u).any():
+            faults = {part.sensors: "the device reports an input that is not a number", **faults}
+        return Reading(x, u, faults)
 
     def _confirm(self, u_safe: Array) -> None:
+        part = self._part
         held = self._believed(self._ask(lambda connection: connection.write_and_confirm(u_safe)))
-        grid = self._table.grid(len(u_safe))
-        if held is not None and not grid.same(held, u_safe, self._settings).all():
+        same = self._table.grid(part.m).same(held, u_safe, part.u_max - part.u_min)
+        if not (same | np.isnan(held)).all():
             listed = ", ".join(f"{value:g}" for value in held)
             raise PlantFault(f"the device reports that its input is still {listed}")
 
-    def _believed(self, u: Array | None) -> Array | None:
-        return u if u is not None and self._table.read_back and np.isfinite(u).all() else None
+    def _believed(self, u: Array | None) -> Array:
+        if u is None or not self._table.read_back:
+            return unknown(self._part.m)
+        return np.where(np.isfinite(u), u, np.nan)
 
-    def _persist(self, action: Callable[[], T]) -> T:
-        deadline = time.monotonic() + self._patience
+    def _persist(self, action: Callable[[], T], at_least: float = 0.0) -> T:
+        deadline = monotonic() + max(self._patience, at_least)
+        to_open = max(self._patience, self._table.boot_time)
         # Only one start is waited for, or a device that restarts again and again would be for ever.
-        booted = self._booting_until if self._booting_until > time.monotonic() else None
+        booted = self._booting_until if self._booting_until > monotonic() else None
         while True:
             try:
                 return action()
             except PlantFault:
-                if booted is None and self._booting_until > time.monotonic():
+                if booted is None and self._booting_until > monotonic():
                     booted = self._booting_until
                 if self._connection and self._booting_until:
                     deadline = max(deadline, booted or 0.0)
                 # An attempt to open the device is given the time to finish.
-                if time.monotonic() > deadline + (self._patience if self._opening else 0):
+                if monotonic() > deadline + (to_open if self._opening else 0):
                     raise
             if self._opening:
                 wait([self._opening], _RETRY_S)
@@ -113,7 +149,7 @@ class Device(Plant):
 
     def _ask(self, action: Callable[[Connection], T]) -> T:
         """`_use`, for an action that shows whether the device still answers."""
-        started = time.monotonic()
+        started = monotonic()
         try:
             answer = self._use(action)
         except PlantFault as fault:
@@ -140,12 +176,13 @@ class Device(Plant):
             try:
                 self._connection = opened.result()
             except OSError as error:
-                self._cause, self._next_attempt = str(error), time.monotonic() + _RETRY_S
+                pause = _RETRY_REFUSED_S if isinstance(error, Refused) else _RETRY_S
+                self._cause, self._next_attempt = str(error), monotonic() + pause
             else:
                 self.reconnects += 1
-                self._booting_until = time.monotonic() + self._table.boot_time
+                self._booting_until = monotonic() + self._table.boot_time
                 return self._connection
-        if not self._opening and time.monotonic() >= self._next_attempt:
+        if not self._opening and monotonic() >= self._next_attempt:
             self._reopen(self._cause)
         raise PlantFault(self._cause)
 
@@ -161,36 +198,12 @@ class Device(Plant):
         def reopen() -> None:
             _close(old)
             try:
-                opening.set_result(self._table.open(self._settings, self._timeout))
+                opening.set_result(self._table.open(self._part, self._timeout))
             except Exception as error:  # noqa: BLE001  (raised again by `_collect`)
                 opening.set_exception(error)
 
         # A daemon, so that a port that hangs cannot keep the process from ending.
         threading.Thread(target=reopen, name="reopen", daemon=True).start()
-
-
-@contextmanager
-def opened(
-    config: BridgeConfig,
-    timeout: float,
-    with_inputs: bool = False,
-    on_delay: Callable[[str], object] | None = None,
-) -> Iterator[Device]:
-    """The device after its first reading, or RunError; with `on_delay`, however long that takes."""
-    with closing(Device(config.device, config.settings, config.dt, timeout)) as device:
-        device.with_inputs = with_inputs
-        told = None
-        while True:
-            try:
-                device.await_reading()
-                break
-            except PlantFault as fault:
-                if on_delay is None:
-                    advice = "; if it is slow to start, raise boot_time" if device.is_open else ""
-                    raise RunError(f"the device gives no reading: {fault}{advice}") from None
-                if str(fault) != told:
-                    on_delay(told := str(fault))
-        yield device
 
 
 def _close(connection: Connection | None) -> None:

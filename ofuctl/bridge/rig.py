@@ -1,18 +1,21 @@
-"""A device with its set-points, and the choice of who drives it."""
+"""The devices with their set-points, and the choice of who drives them."""
 
 import math
-import time
 from contextlib import suppress
 from typing import Literal
 
 import numpy as np
 
 from ofuctl.bridge.actuator import Actuator
-from ofuctl.bridge.config import BridgeConfig, Steps
-from ofuctl.bridge.device import Device
+from ofuctl.bridge.config import BridgeConfig
+from ofuctl.bridge.device_set import DeviceSet, WriteFailed
+from ofuctl.bridge.schedule import Schedule
+from ofuctl.bridge.step_signal import StepSignal
+from ofuctl.bridge.wiring import grid_of
 from protocol.arrays import Array
 from protocol.errors import RunError
 from protocol.link import Link
+from protocol.platform import monotonic
 from protocol.runner.plant import Plant, PlantFault
 
 Driver = Literal["controller", "shadow", "steps"]
@@ -25,12 +28,12 @@ class Rig(Plant):
     """The controller learns throughout, but drives only from `take_over` seconds on.
 
     Until then, under "shadow" something else drives and nothing at all is written, and under
-    "steps" the config's test signal drives.
+    "steps" the config's test signal drives, except while an operator has the input in hand.
     """
 
     def __init__(
         self,
-        device: Device,
+        devices: DeviceSet,
         link: Link,
         config: BridgeConfig,
         driver: Driver,
@@ -38,8 +41,12 @@ class Rig(Plant):
     ) -> None:
         self.driver = driver
         self.seconds = 0.0
-        table = self._table = config.device
-        self.actuator = Actuator(table.grid(config.settings.m), link.settings, table.reports_lag)
+        lags = np.array([d.table.reports_lag for d in config.devices for _ in range(d.part.m)])
+        self.actuator = Actuator(grid_of(config.devices), config.settings, lags)
+        self.actuator.keep_to(link.settings)
+        self.actuator.start_from(link.u_safe)
+        #: Whether an operator's input stood when the controller last said.
+        self.manual = False
         self.write_failed = False
         #: The input last sent and another that the device held instead, if this tick found one.
         self.overridden: tuple[Array, Array] | None = None
@@ -49,31 +56,32 @@ class Rig(Plant):
         self._report: Array | None = None
         low, high = config.settings.u_min, config.settings.u_max
         self._believable = low - _MARGIN * (high - low), high + _MARGIN * (high - low)
-        self._device, self._link, self._take_over = device, link, take_over
+        self._devices, self._link, self._take_over = devices, link, take_over
         self._has_written = self._silent = False
         self._checked = config.settings
-        self._set_points = list(config.set_points)
-        self._signal = config.steps and _StepSignal(config.steps, link.settings.seed)
+        self._schedule = Schedule(config.set_points, config.dt)
+        self._signal = config.steps and StepSignal(config.steps, link.settings.seed)
         self._started: float | None = None
 
     def read(self) -> Array:
-        self._started = self._started or time.monotonic()
-        self.seconds = time.monotonic() - self._started
-        while self._set_points and self._set_points[0][0] <= self.seconds:
-            self.x_ref = self._set_points.pop(0)[1]
-        device, actuator = self._device, self.actuator
-        device.with_inputs, device.reads_back = self.driver == "shadow", True
+        self._started = self._started or monotonic()
+        self.seconds = monotonic() - self._started
+        devices, actuator, tick = self._devices, self.actuator, self._link.tick + 1
+        self.x_ref = self._schedule.at(tick)
+        self.x_ref_ahead = self._schedule.after(tick) if self._link.settings.can_plan else None
+        devices.with_inputs, devices.reads_back = self.driver == "shadow", True
         self.overridden = self._report = self.doubted = None
         was_silent, self._silent = self._silent, True
-        x = device.read()
+        try:
+            x = devices.read()
+        finally:
+            self.d = devices.d
         self._silent = False
         if self.driver == "shadow":
-            if device.u_read is None:
-                raise PlantFault("the device reports an input that is not a number")
-            actuator.start_from(device.u_read)
+            actuator.start_from(devices.u_read)
             return x
-        if device.u_read is not None and self._has_written:
-            self._hear(device.u_read, was_away=was_silent or self.write_failed)
+        if self._has_written and not np.isnan(devices.u_read).all():
+            self._hear(devices.u_read, was_away=was_silent or self.write_failed)
         if actuator.differs:
             self.overridden = actuator.sent, actuator.in_force
             self.overridden_ticks += 1
@@ -81,12 +89,18 @@ class Rig(Plant):
 
     def in_force(self) -> Array | None:
         """After `read`, the input that has driven the rig; None leaves it to the last `write`."""
-        return None if self._report is None else self.actuator.in_force
+        return None if self._report is None and not self.write_failed else self.actuator.in_force
+
+    @property
+    def load_fault(self) -> str | None:
+        return self._devices.load_fault
 
     def write(self, u: Array) -> Array:
         # Taking over a rig that the controller cannot serve would only send it to u_safe.
-        if self.seconds >= self._take_over and self._link.answered and self._link.mode == "normal":
-            self.driver = "controller"
+        if self._link.answered and self._link.mode in ("normal", "manual"):
+            self.manual = self._link.mode == "manual"
+            if self.seconds >= self._take_over:
+                self.driver = "controller"
         if self.driver != "shadow":
             self._follow_limits()
             self._send(self._command(u))
@@ -100,9 +114,9 @@ class Rig(Plant):
 
     def stop(self, u_safe: Array) -> None:
         if self.driver != "shadow":
-            self.actuator.limits = self._link.settings
+            self.actuator.keep_to(self._link.settings)
             command = self.actuator.at_once(u_safe)
-            self._device.stop(command)
+            self._devices.stop(command)
             self.actuator.start_from(command)
 
     def _hear(self, report: Array, was_away: bool) -> None:
@@ -119,41 +133,30 @@ class Rig(Plant):
     def _command(self, u: Array) -> Array:
         actuator, mode = self.actuator, self._link.mode
         # While the device was away, its watchdog will have acted, and a ramp would undo that.
-        unknown = self.write_failed and self._report is None
+        unknown = self.write_failed and (self._report is None or np.isnan(self._report).any())
         if mode == "tripped" or (mode == "safe" and unknown):
             return actuator.at_once(self._link.u_safe)
         if mode == "safe":
             return actuator.toward_safe()
-        if self.driver == "steps" and self._signal:
-            return actuator.toward(self._signal.at(self.seconds))
+        if self.driver == "steps" and self._signal and not self.manual:
+            return self._signal.command(self.seconds, actuator)
         return actuator.following(u)
 
     def _send(self, command: Array) -> None:
         self.write_failed = self._has_written = True
-        self.actuator.wrote(command, self._device.write(command))
+        try:
+            self.actuator.wrote(command, self._devices.write(command))
+        except WriteFailed as fault:
+            self.actuator.wrote(command, fault.held)
+            raise
         self.write_failed = False
 
     def _follow_limits(self) -> None:
-        """The service's own file may narrow the limits, at each welcome."""
+        """The service's own file may narrow the limits at each welcome, and so may an operator."""
         if self._checked is not (limits := self._link.settings):
-            self._checked = self.actuator.limits = limits
+            self._checked = limits
+            self.actuator.keep_to(limits)
             try:
-                self._table.check_steps(limits)
+                self.actuator.check()
             except ValueError as error:
                 raise RunError(f"with the controller's limits, {error}") from None
-
-
-class _StepSignal:
-    """Each input switches at its own random times, so that their effects can be told apart."""
-
-    def __init__(self, steps: Steps, seed: int) -> None:
-        self._steps = steps
-        self._random = np.random.default_rng(seed)
-        self._high = np.arange(len(steps.low)) % 2 == 1
-        self._until = np.zeros(len(steps.low))
-
-    def at(self, seconds: float) -> Array:
-        due = self._until <= seconds
-        self._high ^= due
-        self._until[due] = seconds + self._steps.hold * self._random.uniform(0.5, 1.5, due.sum())
-        return np.where(self._high, self._steps.high, self._steps.low)

@@ -1,7 +1,8 @@
-"""ofuctl bridge: a serial, TCLab or Modbus rig as the plant."""
+"""ofuctl bridge: real devices as the plant."""
 
 import math
 import sys
+from contextlib import redirect_stdout
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -49,7 +50,7 @@ def command(
     client_key: ClientKey = None,
     as_json: JsonFlag = False,
 ) -> None:
-    """Drive a serial, TCLab or Modbus rig from a controller."""
+    """Drive a rig over serial, TCLab, Modbus, SCPI, OPC UA, MQTT or your own class."""
     from ofuctl.bridge.bridge import run_bridge
     from ofuctl.bridge.check import check_sensors
     from ofuctl.bridge.config import load_bridge
@@ -60,26 +61,31 @@ def command(
         raise InputError("--take-over goes with --shadow or --steps")
     if check and keep_trying:
         raise InputError("--keep-trying does not go with --check")
-    loaded = load_bridge(config)
+    # What a user's class prints must not get into the result.
+    aside = redirect_stdout(sys.stderr)
+    with aside:
+        loaded = load_bridge(config)
     if check:
-        found = check_sensors(loaded, ticks)
+        with aside:
+            found = check_sensors(loaded, ticks)
         (print_json if as_json else _print_check)(found.as_dict())
         for doubt in found.doubts:
-            print(f"warning: {doubt}", file=sys.stderr)
+            print(f"warning: {printable(doubt)}", file=sys.stderr)
         failure = "; ".join(found.problems)
     else:
-        result = run_bridge(
-            loaded,
-            connect,
-            ticks=ticks,
-            driver="shadow" if shadow else "steps" if steps else "controller",
-            take_over=math.inf if take_over is None else take_over,
-            wait=wait,
-            keep_trying=keep_trying,
-            ride_through=ride_through,
-            server_key=server_key,
-            client_key=client_key,
-        )
+        with aside:
+            result = run_bridge(
+                loaded,
+                connect,
+                ticks=ticks,
+                driver="shadow" if shadow else "steps" if steps else "controller",
+                take_over=math.inf if take_over is None else take_over,
+                wait=wait,
+                keep_trying=keep_trying,
+                ride_through=ride_through,
+                server_key=server_key,
+                client_key=client_key,
+            )
         if as_json:
             print_json(result.as_dict() | {"plant": loaded.name})
         elif result.run.ticks:
@@ -93,13 +99,15 @@ def command(
 
 def _print_check(found: dict[str, Any]) -> None:
     figures = ("latest", "lowest", "highest")
-    print_table(
-        ("taken for", "from", *figures),
-        [
-            (field["taken_for"], field["source"], *(f"{field[name]:.6g}" for name in figures))
-            for field in found["fields"]
-        ],
-    )
+    rows = [
+        (
+            ": ".join(dict.fromkeys((field["taken_for"], field["name"]))),
+            field["source"],
+            *(f"{field[name]:.6g} {field['unit']}".rstrip() for name in figures),
+        )
+        for field in found["fields"]
+    ]
+    print_table(("taken for", "from", *figures), rows)
     print(
         f"{found['samples']} readings, {found['missed_samples']} missed; "
         f"the slowest took {found['slowest_read_ms']:.1f} ms. No input was written."

@@ -1,11 +1,16 @@
 import json
+import signal
 import subprocess
 import sys
 from contextlib import ExitStack, closing
 
 import pytest
 
+from ofuctl.bridge import device as device_module
+from protocol.codec import decode
+from tests.ofuctl.bridge.benches import Bench
 from tests.ofuctl.bridge.devices import LineDevice, ModbusPlant, open_device, write_config
+from tests.ofuctl.bridge.servers import UaServer
 
 
 @pytest.fixture
@@ -30,6 +35,50 @@ def plc():
 @pytest.fixture
 def device(tmp_path, stack):
     return lambda **tables: stack.enter_context(closing(open_device(tmp_path, **tables)))
+
+
+@pytest.fixture
+def bench(request, stack):
+    return Bench(request)
+
+
+@pytest.fixture(scope="session")
+def ua_server(tmp_path_factory):
+    with closing(UaServer(tmp_path_factory.mktemp("opcua"))) as server:
+        yield server
+
+
+@pytest.fixture
+def impatient(monkeypatch):
+    monkeypatch.setattr(device_module, "_PATIENCE_S", 0.1)
+
+
+class Tap:
+    """Given as `wrap`, it keeps the states, and each input that the controller is told of.
+
+    It ends the run once `enough()`.
+    """
+
+    def __call__(self, channel):
+        self.channel, self.states, self.applied = channel, [], []
+        return self
+
+    def send(self, frame):
+        message = decode(frame)[0]
+        if message["type"] == "state":
+            self.states.append(message)
+            self.applied += message.get("u_applied", [])
+            if self.enough():
+                signal.raise_signal(signal.SIGTERM)
+        return self.channel.send(frame)
+
+    def __getattr__(self, name):
+        return getattr(self.channel, name)
+
+
+@pytest.fixture
+def tap():
+    return Tap()
 
 
 class Bridge(subprocess.Popen):

@@ -15,7 +15,7 @@ from pymodbus.server import ModbusSerialServer, ModbusTcpServer
 from pymodbus.simulator import DataType, SimData, SimDevice
 
 from ofuctl.bridge.config import load_bridge
-from ofuctl.bridge.device import Device
+from ofuctl.bridge.device_set import DeviceSet
 
 LIMITS = {"n": 1, "m": 1, "u_min": -5, "u_max": 5, "u_safe": 0.5}
 
@@ -27,8 +27,7 @@ def write_config(folder, **tables):
 
 
 def open_device(folder, **tables):
-    config = load_bridge(write_config(folder, **tables))
-    return Device(config.device, config.settings, config.dt, config.timeout)
+    return DeviceSet(load_bridge(write_config(folder, **tables)))
 
 
 class Terminal:

@@ -4,13 +4,15 @@ import numpy as np
 import pytest
 
 from ofuctl.bridge.actuator import Actuator
-from ofuctl.bridge.connection import Grid
+from ofuctl.bridge.config import Steps
+from ofuctl.bridge.grid import Grid
+from ofuctl.bridge.step_signal import StepSignal
 from protocol.settings import Settings
 
 
 def actuator(step=0.0, lag=False, **limits):
     settings = Settings.parse({"n": 1, "m": 1, "u_min": 0, "u_max": 100} | limits)
-    return Actuator(Grid(np.array([step]), np.zeros(1)), settings, lag)
+    return Actuator(Grid(np.array([step]), np.zeros(1)), settings, np.array([lag]))
 
 
 def drive(actuator, device, command, ticks=100):
@@ -92,3 +94,18 @@ def test_fewer_digits_or_a_stream_one_tick_behind_are_no_other_input(lag, report
         device.wrote(np.array([u]), np.array([u]))
     device.reported(np.array([report]))
     assert (device.differs, device.in_force) == (differs, report if differs else 40)
+
+
+def test_the_rigs_own_steps_stand_when_the_limits_are_narrowed():
+    valve = actuator(u_step=10, u_safe=20)
+    valve.keep_to(actuator(u_step=10, u_min=5, u_max=94, u_safe=15).limits)
+    assert [valve.following(np.array([u])).item() for u in (0, 36.0, 100)] == [10, 40, 90]
+    with pytest.raises(ValueError, match="u_safe is not one of the steps"):
+        valve.check()
+
+
+def test_the_test_signal_waits_for_the_dwell():
+    relay = actuator(u_step=100, u_dwell=0.5, dt=0.1)
+    signal, times = StepSignal(Steps(np.zeros(1), np.full(1, 100), hold=0.01), 0), iter(range(99))
+    sent = drive(relay, float, lambda: signal.command(0.1 * next(times), relay), 20)
+    assert sent == ([100] * 5 + [0] * 5) * 2

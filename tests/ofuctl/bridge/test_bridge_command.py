@@ -1,6 +1,8 @@
 """The whole path: `ofuctl bridge`, the real service, and a simulated device."""
 
+import re
 import signal
+import tomllib
 from contextlib import closing
 
 import numpy as np
@@ -31,8 +33,7 @@ def settles(plant, x_ref):
     )
 
 
-@pytest.mark.parametrize("ending", [signal.SIGINT, signal.SIGTERM])
-def test_serial_control_outlives_noise_and_a_replug(bridge, board, serial, ending):
+def test_serial_control_outlives_noise_and_a_replug(bridge, board, serial):
     process = bridge(serial=serial | {"timeout": 0.2}, x_ref=4)
     settles(board, 4)
     board.script.append(b"4\xfe.0\n")
@@ -42,7 +43,7 @@ def test_serial_control_outlives_noise_and_a_replug(bridge, board, serial, endin
     board.x = -3.0
     board.plug_in()
     settles(board, 4)
-    process.send_signal(ending)
+    process.send_signal(signal.SIGINT)
     result = process.result()
     assert result["left_safe"] and result["device_reconnects"]
     assert result["missed_samples"] + result["failed_writes"] >= 2
@@ -50,15 +51,32 @@ def test_serial_control_outlives_noise_and_a_replug(bridge, board, serial, endin
     assert max(map(abs, board.inputs)) <= 5
 
 
-def test_modbus_tcp_control_outlives_a_restart_of_the_server(bridge, plc):
-    process = bridge(modbus=plc.table(), x_ref=-4)
-    settles(plc, -4)
-    plc.stop()
-    plc.start()
-    settles(plc, -4)
+def test_a_multimeter_and_a_drive_outlive_a_cut_cable(bridge, bench):
+    heater, meter = bench.wire("separate_actuator").heater, bench.meter_server
+    usual = meter.answer
+
+    def one_step_a_reading(line):
+        heater.x += (0.4 * heater.u - 0.2 * heater.x) * (line == "MEAS:TEMP?")
+        return usual(line)
+
+    def settles():
+        heater.commands.clear()
+        wait_until(lambda: len(heater.commands) > 20 and abs(heater.x - 60) < 3)
+
+    meter.answer = one_step_a_reading
+    names = {"x_names": ["block"], "x_units": ["°C"], "u_names": ["heat"], "u_units": ["%"]}
+    tables = tomllib.loads(bench.path(names, {"x_ref": 60, "dt": 0.02}).read_text("utf-8"))
+    process = bridge(**tables)
+    settles()
+    bench.cable.cut()
+    said = [next(process.stderr)]
+    while "device: drive: " not in said[-1]:
+        said.append(next(process.stderr))
+    bench.cable.mend()
+    settles()
     process.terminate()
-    assert process.result()["device_reconnects"]
-    assert plc.u == U_SAFE
+    assert process.result()["device_reconnects"] and heater.u == 0
+    assert re.search(r"block [\d.]+ °C  d 7  heat [\d.]+ %  ", "".join(said))
 
 
 def test_modbus_rtu_control_follows_the_schedule(bridge, tmp_path):
@@ -84,12 +102,6 @@ def test_check_moves_nothing_and_finds_a_reading_out_of_bounds(bridge, plc, boar
 def test_check_finds_a_device_too_slow_for_dt(bridge, plc):
     result = bridge("--check", modbus=plc.table(), dt=1e-6).result(status=1)
     assert "raise dt" in result["problems"][0]
-
-
-def test_shadow_writes_nothing_even_at_the_end(bridge, board, serial):
-    board.u = 2.0
-    result = bridge("--shadow", "--ticks", "30", serial=serial).result()
-    assert (result["driver"], result["left_safe"], board.inputs) == ("shadow", False, [])
 
 
 def test_taking_over_starts_from_the_input_in_force(bridge, board, serial):

@@ -7,7 +7,7 @@ from functools import reduce
 import numpy as np
 import pytest
 
-from ofuctl.bridge.line_format import LONGEST_LINE, LineSplitter, parse_line
+from ofuctl.bridge.kinds.line_format import LONGEST_LINE, LineSplitter, parse_line
 
 SCRAPS = [
     *(bytes([c]) for c in b"0123456789+-.,; \t\r\n*#eE_x\0\xff\x0b\x1c\x85"),
@@ -68,7 +68,7 @@ def meaning(line, n, m, count, signed):
 
 def parsed(line, n, *form):
     try:
-        x, u = parse_line(line, n, *form)
+        x, u, _ = parse_line(line, n, *form)
     except ValueError:
         return None
     assert len(x) == n

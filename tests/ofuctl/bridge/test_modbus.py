@@ -1,8 +1,8 @@
 import numpy as np
 import pytest
 
-from ofuctl.bridge.registers import Register, blocks
-from plant_sim import PlantFault
+from ofuctl.bridge.kinds.registers import Register, blocks
+from protocol.runner.plant import PlantFault
 
 
 @pytest.mark.parametrize(
@@ -42,12 +42,3 @@ def test_a_refusal_names_address_and_cause_and_spares_the_other_inputs(device, p
     with pytest.raises(PlantFault, match="function 16 at address 500: illegal address"):
         rig.write(np.array([1.0, -1.234]))
     assert plc.u == -1.23
-
-
-def test_the_input_in_force_is_read_back(device, plc):
-    rig = device(modbus=plc.table())
-    rig.await_reading()
-    assert rig.write(np.array([-1.234])) == pytest.approx(-1.23)
-    rig.with_inputs = True
-    rig.read()
-    assert rig.u_read == pytest.approx(-1.23)

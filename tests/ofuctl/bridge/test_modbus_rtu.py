@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 
 from ofuctl.bridge import connection
-from plant_sim import PlantFault
+from protocol.runner.plant import PlantFault
 from tests.ofuctl.bridge.devices import RtuDevice
 from tests.support.waiting import wait_until
 

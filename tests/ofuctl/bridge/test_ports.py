@@ -11,8 +11,8 @@ import pytest
 import serial
 import serial.rfc2217
 
-from ofuctl.bridge import device as device_module
-from plant_sim import PlantFault
+from protocol.runner.plant import PlantFault
+from tests.ofuctl.bridge.benches import fault
 from tests.ofuctl.bridge.devices import Listener
 from tests.support.waiting import wait_until
 
@@ -25,25 +25,11 @@ KINDS = {
 }
 
 
-@pytest.fixture
-def impatient(monkeypatch):
-    monkeypatch.setattr(device_module, "_PATIENCE_S", 0.1)
-
-
-def complaint(rig):
-    def attempt():
-        with pytest.raises(PlantFault) as fault:
-            rig.read()
-        return "is not open" not in str(fault.value) and str(fault.value)
-
-    return wait_until(attempt)
-
-
 @pytest.mark.parametrize("kind", KINDS)
 def test_a_missing_busy_or_forbidden_port_is_named(device, board, tmp_path, kind, monkeypatch):
-    assert "no such port" in complaint(device(**KINDS[kind](str(tmp_path / "absent"))))
+    assert "no such port" in fault(device(**KINDS[kind](str(tmp_path / "absent"))))
     with serial.Serial(str(board.path), exclusive=True):
-        assert "another program" in complaint(device(**KINDS[kind](str(board.path))))
+        assert "another program" in fault(device(**KINDS[kind](str(board.path))))
     assert not board.lines
 
     # No file's mode keeps root out.
@@ -51,7 +37,7 @@ def test_a_missing_busy_or_forbidden_port_is_named(device, board, tmp_path, kind
         raise PermissionError(errno.EACCES, os.strerror(errno.EACCES), path)
 
     monkeypatch.setattr(serial.serialposix, "os", SimpleNamespace(**vars(os) | {"open": forbidden}))
-    assert "dialout" in complaint(device(**KINDS[kind](str(board.path))))
+    assert "dialout" in fault(device(**KINDS[kind](str(board.path))))
 
 
 def test_a_refused_connection_and_a_wrong_url_are_named(device):
@@ -61,8 +47,8 @@ def test_a_refused_connection_and_a_wrong_url_are_named(device):
             {"serial": {"port": f"socket://127.0.0.1:{closed.port}"}},
             {"serial": {"port": f"rfc2217://127.0.0.1:{closed.port}"}},
         ):
-            assert "Connection refused" in complaint(device(**tables))
-    assert "'rfc2271' not known" in complaint(device(serial={"port": "rfc2271://127.0.0.1:1"}))
+            assert "Connection refused" in fault(device(**tables))
+    assert "'rfc2271' not known" in fault(device(serial={"port": "rfc2271://127.0.0.1:1"}))
 
 
 def test_a_board_that_restarts_on_open_is_given_the_time(device, stack, impatient):

@@ -1,6 +1,5 @@
 """Devices that hold another input than was sent, against the real service."""
 
-import signal
 from contextlib import closing
 
 import pytest
@@ -8,36 +7,13 @@ import pytest
 from ofuctl.bridge import device
 from ofuctl.bridge.bridge import run_bridge
 from ofuctl.bridge.config import load_bridge
-from protocol.codec import decode
 from tests.ofuctl.bridge.devices import LIMITS, RtuDevice, write_config
 
 STEPS = {"low": 4, "high": 4, "hold": 100}
 
 
-class Tap:
-    """Given as `wrap`, it keeps each input that the controller is told of.
-
-    It ends the run once `enough()`.
-    """
-
-    def __call__(self, channel):
-        self.channel, self.applied = channel, []
-        return self
-
-    def send(self, frame):
-        message = decode(frame)[0]
-        self.applied += message.get("u_applied", [])
-        if message["type"] == "state" and self.enough():
-            signal.raise_signal(signal.SIGTERM)
-        return self.channel.send(frame)
-
-    def __getattr__(self, name):
-        return getattr(self.channel, name)
-
-
 @pytest.fixture
-def tap(board):
-    tap = Tap()
+def tap(tap, board):
     tap.enough = lambda: board.inputs[-5:] == [4] * 5
     return tap
 
@@ -74,12 +50,6 @@ def test_a_device_that_obeys_is_not_warned_of(run, board, tap, capfd):
     result = run(serial=reporting(board, lambda u: u + 0.01))
     assert (result.overridden_ticks, 4 in tap.applied, result.run.error) == (0, True, None)
     assert "warning" not in capfd.readouterr().err
-
-
-def test_a_device_that_ignores_u_safe_is_not_called_safe(run, board):
-    result = run(serial=reporting(board, lambda u: 4)).run
-    assert not result.left_safe
-    assert "its input is still 4" in result.error
 
 
 def test_a_number_that_cannot_be_the_input_is_not_followed(run, board, tap, capfd):

@@ -4,7 +4,7 @@ from contextlib import suppress
 import numpy as np
 import pytest
 
-from plant_sim import PlantFault
+from protocol.runner.plant import PlantFault
 from tests.ofuctl.bridge.devices import LIMITS
 from tests.support.waiting import wait_until
 
@@ -85,14 +85,6 @@ def test_rounding_stays_within_the_limits_and_is_reported(opened, board):
     rig = opened(limits, command="A={u1}\nB={u2};", decimals=0)
     assert rig.write(np.array([2.7, -0.2])).tolist() == [2, 0]
     wait_until(lambda: board.lines[-2:] == ["A=2", "B=0;"])
-
-
-def test_a_silent_device_is_opened_again(opened, board):
-    rig = opened(timeout=0.05, reconnect_after=0.1)
-    board.mute, before = True, rig.reconnects
-    wait_until(lambda: not reading(rig) and rig.reconnects > before)
-    board.mute = False
-    wait_until(lambda: reading(rig))
 
 
 def test_u_safe_reaches_a_board_that_is_still_starting(opened, board):

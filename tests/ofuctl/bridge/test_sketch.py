@@ -11,7 +11,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 
-from plant_sim import PlantFault
+from protocol.runner.plant import PlantFault
 from tests.ofuctl.bridge.devices import Terminal
 from tests.support.waiting import wait_until
 

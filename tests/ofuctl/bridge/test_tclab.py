@@ -4,7 +4,7 @@ from types import SimpleNamespace
 import numpy as np
 import pytest
 
-from plant_sim import PlantFault
+from protocol.runner.plant import PlantFault
 from tests.ofuctl.bridge.devices import LineDevice
 from tests.support.waiting import wait_until
 

@@ -1,18 +1,19 @@
 """A device that speaks lines of text over a serial port, such as the example Arduino sketch."""
 
 import re
-import time
 from typing import Annotated, Literal
 
 import numpy as np
 from pydantic import Field
 
-from ofuctl.bridge.connection import Connection, DeviceTable, Grid, Reading
-from ofuctl.bridge.line_format import LONGEST_LINE, LineSplitter, checksum, parse_line
-from ofuctl.bridge.ports import close_port, is_rfc2217, open_port, port_errors, receive
+from ofuctl.bridge.connection import Connection, Part, Reading
+from ofuctl.bridge.grid import Grid
+from ofuctl.bridge.kinds.line_format import LONGEST_LINE, LineSplitter, checksum, parse_line
+from ofuctl.bridge.kinds.ports import close_port, is_rfc2217, open_port, port_errors, receive
+from ofuctl.bridge.kinds.signals import CountedTable
 from protocol.arrays import Array
+from protocol.platform import monotonic
 from protocol.runner.plant import PlantFault
-from protocol.settings import Settings
 
 _MOST_BYTES = 16 * LONGEST_LINE
 _COUNTS = 10_000
@@ -22,7 +23,7 @@ _FIELD = re.compile(r"\{(\w*)\}")
 _ENDINGS = {"lf": b"\n", "crlf": b"\r\n", "cr": b"\r"}
 
 
-class SerialTable(DeviceTable):
+class SerialTable(CountedTable):
     port: Annotated[str, Field(min_length=1)]
     baud: Annotated[int, Field(gt=0, lt=2**31)] = 115200
     request: str = "?"
@@ -38,30 +39,30 @@ class SerialTable(DeviceTable):
     def grid(self, m: int) -> Grid:
         return Grid(np.full(m, 10.0**-self.decimals), np.zeros(m))
 
-    def sources(self, settings: Settings) -> list[str]:
+    def sources(self, part: Part) -> list[str]:
         first = 2 if "{count}" in self.request else 1
-        return [f"field {first + index}" for index in range(settings.n + settings.m)]
+        return [f"field {first + index}" for index in range(part.sensors + part.m)]
 
-    def check(self, settings: Settings) -> None:
-        each = {f"u{number}" for number in range(1, settings.m + 1)}
+    def check(self, part: Part) -> None:
+        each = {f"u{number}" for number in range(1, part.m + 1)}
         fields = set(_FIELD.findall(self.command))
-        if fields not in ({"u"}, each):
-            raise ValueError(f"command must hold {{u}}, or each of {{u1}} to {{u{settings.m}}}")
+        if part.m and fields not in ({"u"}, each):
+            raise ValueError(f"command must hold {{u}}, or each of {{u1}} to {{u{part.m}}}")
         if set(_FIELD.findall(self.request)) - {"count"}:
             raise ValueError("request may hold no field but {count}")
-        if not np.allclose(settings.u_safe.round(self.decimals), settings.u_safe, 1e-6, 0):
+        if not np.allclose(part.u_safe.round(self.decimals), part.u_safe, 1e-6, 0):
             raise ValueError(f"u_safe cannot be written with {self.decimals} decimals")
 
-    def open(self, settings: Settings, timeout: float) -> Connection:
-        return _SerialConnection(self, settings, timeout)
+    def open(self, part: Part, timeout: float) -> Connection:
+        return _SerialConnection(self, part, timeout)
 
 
 class _SerialConnection(Connection):
-    def __init__(self, table: SerialTable, settings: Settings, timeout: float) -> None:
+    def __init__(self, table: SerialTable, part: Part, timeout: float) -> None:
         self._table, self._timeout = table, timeout
-        self._n, self._m, self._dt = settings.n, settings.m, settings.dt or timeout
+        self._n, self._m, self._dt = part.sensors, part.m, part.dt
         unit = 10.0**table.decimals
-        self._range = np.ceil(settings.u_min * unit - 1e-6), np.floor(settings.u_max * unit + 1e-6)
+        self._range = np.ceil(part.u_min * unit - 1e-6), np.floor(part.u_max * unit + 1e-6)
         self._count = 0
         self._last_read = -np.inf
         self._lines = LineSplitter()
@@ -114,7 +115,7 @@ class _SerialConnection(Connection):
 
     def _await_reading(self, lines: list[bytes], seconds: float, with_inputs: bool) -> Reading:
         """The newest good line, of `lines` or of those that arrive within `seconds`."""
-        deadline, overdue = time.monotonic() + seconds, False
+        deadline, overdue = monotonic() + seconds, False
         cause = f"no reading from {self._table.port} within {seconds:g} s"
         while True:
             for line in reversed(lines):
@@ -125,13 +126,13 @@ class _SerialConnection(Connection):
             if overdue:
                 raise PlantFault(cause)
             # What arrived while this process was held up was in time.
-            overdue = time.monotonic() >= deadline
+            overdue = monotonic() >= deadline
             lines = self._receive(wait=not overdue)
 
     def _newest(self) -> list[bytes]:
         """The last line of a stream. After a pause the system's buffer may hold only old ones."""
-        paused = time.monotonic() - self._last_read > max(2 * self._dt, _PAUSE_S)
-        self._last_read = time.monotonic()
+        paused = monotonic() - self._last_read > max(2 * self._dt, _PAUSE_S)
+        self._last_read = monotonic()
         if paused:
             # Over RFC 2217 a reset waits for the far end, and no buffer ever fills.
             if is_rfc2217(self._table.port):

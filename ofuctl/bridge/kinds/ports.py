@@ -1,8 +1,11 @@
-"""Opening a serial port or a pyserial URL, and saying why that failed."""
+"""Opening and closing ports, and saying why one failed."""
 
 import errno
+import os
+import socket
+import struct
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from typing import Any
 
 from ofuctl.bridge.connection import Disconnected
@@ -18,6 +21,7 @@ _ADVICE: dict[int | None, str] = {
     errno.ENOTTY: "that is not a serial port",
     errno.ECONNREFUSED: "nothing listens there; check the port number, and that the device is up",
 }
+_ADVICE_BY_NAME = {"FileNotFoundError(": _ADVICE[errno.ENOENT], "PermissionError(": _BUSY}
 
 
 @contextmanager
@@ -72,14 +76,25 @@ def close_port(port: Any) -> None:
             port.close()
 
 
+def drop_unsent(connection: Any) -> None:
+    """Before closing a socket, or the system would go on trying to deliver its old commands."""
+    with suppress(OSError):
+        connection.setsockopt(socket.SOL_SOCKET, socket.SO_LINGER, struct.pack("ii", 1, 0))
+
+
 def cause_of(error: BaseException) -> str:
     """The system's own reason, which pyserial wraps in errors of its own, and what to do."""
     while error.__context__ and _from_the_system(error.__context__):
         error = error.__context__
     match error.args:
         case (int(number), str(reason)):
+            reason = os.strerror(number) if number == errno.ECONNREFUSED else reason
             return f"{reason} ({_ADVICE[number]})" if number in _ADVICE else reason
-    return str(error)
+    # On Windows, pyserial gives the system's error only as text.
+    return next(
+        (f"{error} ({advice})" for name, advice in _ADVICE_BY_NAME.items() if name in str(error)),
+        str(error),
+    )
 
 
 def _from_the_system(error: BaseException) -> bool:

@@ -13,7 +13,8 @@ from pymodbus.exceptions import ModbusIOException
 from pymodbus.framer import FramerRTU
 from pymodbus.pdu import DecodePDU, ModbusPDU
 
-from ofuctl.bridge.ports import close_port, receive
+from ofuctl.bridge.kinds.ports import close_port, receive
+from protocol.platform import monotonic
 
 _READS = (3, 4)
 _REFUSAL_FLAG, _REFUSAL_SIZE, _WRITE_ANSWER_SIZE = 0x80, 5, 8
@@ -81,8 +82,8 @@ class RtuClient(ModbusClientMixin[ModbusPDU]):
         self._book_late_answers()
         if asked.reads and any(other.head == asked.head for other in self._bus.unanswered):
             raise ModbusIOException("an earlier answer may still come")
-        time.sleep(max(0.0, self._quiet_since + self._gap - time.monotonic()))
-        asked.sent = time.monotonic()
+        time.sleep(max(0.0, self._quiet_since + self._gap - monotonic()))
+        asked.sent = monotonic()
         self._bus.unanswered.append(asked)
         self._port.write(frame)
         return self._framer.decoder.decode(self._await_answer(asked)[1:-2])
@@ -94,7 +95,7 @@ class RtuClient(ModbusClientMixin[ModbusPDU]):
         self._listen(wait=False)
         while self._next_answer():
             pass
-        oldest = time.monotonic() - self._lost_after
+        oldest = monotonic() - self._lost_after
         self._bus.unanswered[:] = [asked for asked in self._bus.unanswered if asked.sent > oldest]
         if not self._bus.unanswered:
             self._received = b""
@@ -102,7 +103,7 @@ class RtuClient(ModbusClientMixin[ModbusPDU]):
     def _await_answer(self, asked: _Request) -> bytes:
         bus, echoed = self._bus, False
         while True:
-            overdue = time.monotonic() > asked.sent + self._timeout
+            overdue = monotonic() > asked.sent + self._timeout
             self._listen(wait=not overdue)
             # Function 6 is answered by a copy of itself, so only a read can reveal an echo.
             if not echoed and (asked.reads or bus.echoes) and asked.frame in self._received:
@@ -127,7 +128,7 @@ class RtuClient(ModbusClientMixin[ModbusPDU]):
     def _listen(self, wait: bool) -> None:
         if data := receive(self._port, wait, _MOST_BYTES):
             self._received = (self._received + data)[-_MOST_BYTES:]
-            self._quiet_since = time.monotonic()
+            self._quiet_since = monotonic()
 
     def _next_answer(self) -> tuple[_Request, bytes] | None:
         """Take the first answer from what was received, and settle the requests up to its own."""

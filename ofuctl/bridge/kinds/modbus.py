@@ -13,18 +13,19 @@ from pydantic import Field, model_validator
 
 from ofuctl.bridge.connection import (
     Connection,
-    DeviceTable,
     Disconnected,
-    Grid,
+    Part,
     Reading,
     lost_after,
 )
-from ofuctl.bridge.ports import cause_of, open_port, port_errors
-from ofuctl.bridge.registers import Register, WordOrder, blocks
+from ofuctl.bridge.grid import Grid
+from ofuctl.bridge.kinds.ports import cause_of, open_port, port_errors
+from ofuctl.bridge.kinds.registers import Register, WordOrder, blocks
+from ofuctl.bridge.kinds.signals import ListedTable
 from protocol.arrays import Array
 from protocol.extras import import_extra
+from protocol.platform import monotonic
 from protocol.runner.plant import PlantFault
-from protocol.settings import Settings
 
 _READ_HOLDING, _READ_INPUT, _WRITE_ONE, _WRITE_MANY = 3, 4, 6, 16
 _REFUSALS = {1: "illegal function", 2: "illegal address", 3: "illegal value", 4: "device failure"}
@@ -36,7 +37,7 @@ _READS_SHARE_OF_PERIOD = 0.4
 _SCAN_S = 0.1
 
 
-class ModbusTable(DeviceTable):
+class ModbusTable(ListedTable[Register, Register]):
     host: str | None = None
     port: Annotated[int, Field(ge=1, le=0xFFFF)] = 502
     serial_port: str | None = None
@@ -46,8 +47,6 @@ class ModbusTable(DeviceTable):
     unit: Annotated[int, Field(ge=0, le=255)] = 1
     word_order: WordOrder = "big"
     always_write_many: bool = False
-    states: Annotated[list[Register], Field(min_length=1)]
-    inputs: Annotated[list[Register], Field(min_length=1)]
 
     @model_validator(mode="after")
     def _check_map(self) -> Self:
@@ -57,33 +56,30 @@ class ModbusTable(DeviceTable):
             raise ValueError("unit must be from 1 to 247 on a serial line, where 0 means all")
         if any(register.table != "holding" for register in self.inputs):
             raise ValueError("inputs must be holding registers, as only those can be written")
-        for a, b in combinations([*self.states, *self.inputs], 2):
+        for a, b in combinations([*self.sensors, *self.inputs], 2):
             if a.table == b.table and a.address < b.end and b.address < a.end:
                 raise ValueError(f"the {a.type} at {a.address} overlaps the one at {b.address}")
-        for registers in (self.states, self.inputs):
+        for registers in (self.states, self.loads, self.inputs):
             registers[:] = [
                 register.model_copy(update={"word_order": register.word_order or self.word_order})
                 for register in registers
             ]
         return self
 
-    def known_settings(self) -> dict[str, Any]:
-        return {"n": len(self.states), "m": len(self.inputs)}
-
     @cached_property
     def bus(self) -> Any:
         """Of a serial line; shared by the connections that follow one another."""
-        return import_extra("ofuctl.bridge.modbus_rtu", "modbus").Bus()
+        return import_extra("ofuctl.bridge.kinds.modbus_rtu", "modbus").Bus()
 
     def grid(self, m: int) -> Grid:
         steps = [abs(register.scale) if "int" in register.type else 0.0 for register in self.inputs]
         return Grid(np.array(steps), np.array([register.offset for register in self.inputs]))
 
-    def sources(self, settings: Settings) -> list[str]:
-        return [f"{r.table} register {r.address}" for r in (*self.states, *self.inputs)]
+    def sources(self, part: Part) -> list[str]:
+        return [f"{r.table} register {r.address}" for r in (*self.sensors, *self.inputs)]
 
-    def check(self, settings: Settings) -> None:
-        ranges = zip(self.inputs, settings.u_min, settings.u_max, strict=True)
+    def check(self, part: Part) -> None:
+        ranges = zip(self.inputs, part.u_min, part.u_max, strict=True)
         for number, (register, low, high) in enumerate(ranges, 1):
             try:
                 ends = [register.encode(value, low, high) for value in (low, high)]
@@ -92,36 +88,40 @@ class ModbusTable(DeviceTable):
             if ends[0] == ends[1]:
                 raise ValueError(f"input {number} has under two steps in its range; check scale")
 
-    def open(self, settings: Settings, timeout: float) -> Connection:
-        return _ModbusConnection(self, settings, timeout)
+    def open(self, part: Part, timeout: float) -> Connection:
+        return _ModbusConnection(self, part, timeout)
 
 
 class _ModbusConnection(Connection):
-    def __init__(self, table: ModbusTable, settings: Settings, timeout: float) -> None:
+    def __init__(self, table: ModbusTable, part: Part, timeout: float) -> None:
         self._errors = import_extra("pymodbus.exceptions", "modbus")
         # Its log would write to the terminal from the tick.
         logging.getLogger("pymodbus").setLevel(logging.CRITICAL + 1)
-        self._table, self._timeout = table, timeout
-        self._ranges = list(zip(settings.u_min.tolist(), settings.u_max.tolist(), strict=True))
-        self._state_blocks, self._input_blocks = blocks(table.states), blocks(table.inputs)
+        self._table, self._sensors, self._timeout = table, table.sensors, timeout
+        self._ranges = list(zip(part.u_min.tolist(), part.u_max.tolist(), strict=True))
+        self._sensor_blocks, self._input_blocks = blocks(table.sensors), blocks(table.inputs)
         self._name = table.serial_port or f"{table.host}:{table.port}"
-        self._time_to_read = min(timeout, _READS_SHARE_OF_PERIOD * (settings.dt or timeout))
+        self._time_to_read = min(timeout, _READS_SHARE_OF_PERIOD * part.dt)
         self._last_read_took = 0.0
         # Some devices let an input register be written, but not read.
         self._read_back_tries = _READ_BACK_TRIES if table.read_back else 0
         self._inputs_readable = False
-        self._client = (_tcp_client if table.host else _rtu_client)(table, settings, timeout)
+        self._client = (_tcp_client if table.host else _rtu_client)(table, part, timeout)
 
     def read(self, with_inputs: bool) -> Reading:
-        started = time.monotonic()
-        x = self._read(self._table.states, self._state_blocks)
-        self._last_read_took = time.monotonic() - started
+        # For a bare actuator, its inputs are the only sign of life.
+        with_inputs |= self._inputs_readable and not self._sensors
+        started = monotonic()
+        x = self._read(self._sensors, self._sensor_blocks)
+        self._last_read_took = monotonic() - started
         return Reading(
             x, self._read(self._table.inputs, self._input_blocks) if with_inputs else None
         )
 
     def read_back(self) -> Array | None:
-        both = self._last_read_took * (1 + len(self._input_blocks) / len(self._state_blocks))
+        both = self._last_read_took * (
+            1 + len(self._input_blocks) / (len(self._sensor_blocks) or 1)
+        )
         return self._read_inputs() if both <= self._time_to_read else None
 
     def write_and_confirm(self, u: Array) -> Array | None:
@@ -213,7 +213,7 @@ class _ModbusConnection(Connection):
         return reply
 
 
-def _tcp_client(table: ModbusTable, settings: Settings, timeout: float) -> Any:
+def _tcp_client(table: ModbusTable, part: Part, timeout: float) -> Any:
     clients = import_extra("pymodbus.client", "modbus")
     client = clients.ModbusTcpClient(table.host, port=table.port, timeout=timeout, retries=0)
     # The client's own connect tells the cause of a failure only to its log.
@@ -226,12 +226,12 @@ def _tcp_client(table: ModbusTable, settings: Settings, timeout: float) -> Any:
     return client
 
 
-def _rtu_client(table: ModbusTable, settings: Settings, timeout: float) -> Any:
-    rtu = import_extra("ofuctl.bridge.modbus_rtu", "modbus")
+def _rtu_client(table: ModbusTable, part: Part, timeout: float) -> Any:
+    rtu = import_extra("ofuctl.bridge.kinds.modbus_rtu", "modbus")
     framing = {
         "baudrate": table.baud,
         "parity": table.parity[0].upper(),
         "stopbits": table.stop_bits,
     }
     port = open_port(str(table.serial_port), "cannot connect to", "modbus", timeout, **framing)
-    return rtu.RtuClient(port, table.bus, timeout, lost_after(settings, timeout))
+    return rtu.RtuClient(port, table.bus, timeout, lost_after(part, timeout))

@@ -1,51 +1,58 @@
 """The Temperature Control Lab kit, through the tclab library: two sensors and two heaters."""
 
-import time
 from collections.abc import Iterator
 from contextlib import contextmanager
 from types import SimpleNamespace
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 
 from ofuctl.bridge.connection import (
     Connection,
-    DeviceTable,
     Disconnected,
-    Grid,
+    Part,
     Reading,
     lost_after,
 )
-from ofuctl.bridge.line_format import LONGEST_LINE
-from ofuctl.bridge.ports import close_port, open_port, port_errors
+from ofuctl.bridge.grid import Grid
+from ofuctl.bridge.kinds.line_format import LONGEST_LINE
+from ofuctl.bridge.kinds.ports import close_port, open_port, port_errors
+from ofuctl.bridge.kinds.signals import ListedTable
 from protocol.arrays import Array
 from protocol.extras import import_extra
+from protocol.platform import monotonic
 from protocol.runner.plant import PlantFault
-from protocol.settings import Settings
 
 _DECIMALS = 2
 # Firmware before 1.4 knows only whole percents.
 _ECHO_TOLERANCE = 1.0
 
 
-class TCLabTable(DeviceTable):
-    port: str | None = None
+Sensor, Heater = Literal["T1", "T2"], Literal["Q1", "Q2"]
 
-    def known_settings(self) -> dict[str, Any]:
-        return {"n": 2, "m": 2, "u_min": 0, "u_max": 100, "x_scale": 5}
+
+class TCLabTable(ListedTable[Sensor, Heater]):
+    port: str | None = None
+    states: list[Sensor] = ["T1", "T2"]  # noqa: RUF012  (pydantic copies it)
+    inputs: list[Heater] = ["Q1", "Q2"]  # noqa: RUF012
+
+    def usual_settings(self) -> dict[str, Any]:
+        return {"u_min": 0, "u_max": 100, "x_scale": 5}
 
     def grid(self, m: int) -> Grid:
         return Grid(np.full(m, 10.0**-_DECIMALS), np.zeros(m))
 
-    def sources(self, settings: Settings) -> list[str]:
-        return ["T1", "T2", "Q1", "Q2"]
+    def sources(self, part: Part) -> list[str]:
+        return [*self.sensors, *self.inputs]
 
-    def check(self, settings: Settings) -> None:
-        if settings.u_min.any() or (settings.u_max > 100).any() or settings.u_safe.any():
+    def check(self, part: Part) -> None:
+        if len(set(named := self.sources(part))) < len(named):
+            raise ValueError("states, loads and inputs must not name a sensor or heater twice")
+        if part.u_min.any() or (part.u_max > 100).any() or part.u_safe.any():
             raise ValueError("the heaters run from u_min = u_safe = 0 to at most 100")
 
-    def open(self, settings: Settings, timeout: float) -> Connection:
-        return _TCLabConnection(_connect(self.port), timeout, lost_after(settings, timeout))
+    def open(self, part: Part, timeout: float) -> Connection:
+        return _TCLabConnection(self, timeout, lost_after(part, timeout))
 
 
 class _TCLabConnection(Connection):
@@ -54,8 +61,9 @@ class _TCLabConnection(Connection):
     After a fault, nothing is believed until the kit has answered VER, which is no number.
     """
 
-    def __init__(self, lab: Any, timeout: float, lost_after: float) -> None:
-        self._lab, self._timeout, self._lost_after = lab, timeout, lost_after
+    def __init__(self, table: TCLabTable, timeout: float, lost_after: float) -> None:
+        lab = self._lab = _connect(table.port)
+        self._table, self._timeout, self._lost_after = table, timeout, lost_after
         lab.sp.timeout, lab.sp.write_timeout = timeout / 10, timeout
         # The library's own takes half a line for a whole one when its time runs out.
         lab.receive = self._line
@@ -66,10 +74,12 @@ class _TCLabConnection(Connection):
         self._echoed: Array | None = None
 
     def read(self, with_inputs: bool) -> Reading:
-        lab = self._lab
+        lab, table = self._lab, self._table
         with self._exchange():
-            x = np.array([lab.T1, lab.T2])
-            return Reading(x, np.array([lab.Q1(), lab.Q2()]) if with_inputs else None)
+            x = np.array([getattr(lab, sensor) for sensor in table.sensors])
+            if not with_inputs:
+                return Reading(x)
+            return Reading(x, np.array([getattr(lab, heater)() for heater in table.inputs]))
 
     def read_back(self) -> Array | None:
         return self._echoed
@@ -78,7 +88,7 @@ class _TCLabConnection(Connection):
         # Rounded, since the library would write a tiny value with an exponent.
         wanted = u.round(_DECIMALS)
         self._echoed = None
-        self._echoed = np.array([self._set(n, float(value)) for n, value in enumerate(wanted, 1)])
+        self._echoed = np.array(list(map(self._set, self._table.inputs, wanted.tolist())))
         if not (np.abs(self._echoed - wanted) <= _ECHO_TOLERANCE).all():
             told = (
                 f"; it reports {self._echoed.tolist()}" if np.isfinite(self._echoed).all() else ""
@@ -90,9 +100,9 @@ class _TCLabConnection(Connection):
         # The library's own close talks to the kit, and leaves the port open if that fails.
         close_port(self._lab.sp)
 
-    def _set(self, heater: int, value: float) -> float:
+    def _set(self, heater: str, value: float) -> float:
         """What the kit echoes, or NaN. The command is sent even if the kit does not answer."""
-        command = f"Q{heater} {value}"
+        command = f"{heater} {value}"
         try:
             with self._exchange():
                 return float(self._lab.send_and_receive(command))
@@ -115,21 +125,21 @@ class _TCLabConnection(Connection):
             raise _BadAnswer("the TCLab's answer was garbled or late") from None
 
     def _get_in_step(self) -> None:
-        deadline = time.monotonic() + self._timeout
+        deadline = monotonic() + self._timeout
         while not self._in_step:
             # With two of these under way, their answers could not be told apart either.
-            if time.monotonic() >= self._version_due:
+            if monotonic() >= self._version_due:
                 self._lab.send("VER")
-                self._version_due = time.monotonic() + self._lost_after
+                self._version_due = monotonic() + self._lost_after
                 self._wrote_since_asking = False
             while not self._line(deadline).endswith(self._lab.version.strip()):
                 pass
             self._version_due, self._in_step = 0.0, not self._wrote_since_asking
 
     def _line(self, deadline: float | None = None) -> str:
-        deadline = deadline or time.monotonic() + self._timeout
+        deadline = deadline or monotonic() + self._timeout
         while not self._partial.endswith(b"\n"):
-            if time.monotonic() >= deadline:
+            if monotonic() >= deadline:
                 raise ValueError("no whole line in time")
             self._partial = self._partial[-LONGEST_LINE:] + self._lab.sp.read(1)
         line, self._partial = self._partial, b""

@@ -7,7 +7,7 @@ from typing import Annotated, Literal, Self
 
 from pydantic import Field, model_validator
 
-from protocol.validation import Schema
+from ofuctl.bridge.kinds.signals import Scaled
 
 WordOrder = Literal["big", "little"]
 
@@ -22,23 +22,17 @@ _FORMATS = {
 # One write request holds no more, and one read hardly more.
 _MOST_WORDS = 123
 
-Finite = Annotated[float, Field(allow_inf_nan=False)]
 
-
-class Register(Schema):
-    """value = raw · scale + offset. `address` counts from 0, as on the wire."""
+class Register(Scaled):
+    """`address` counts from 0, as on the wire."""
 
     address: Annotated[int, Field(ge=0, le=0xFFFF)]
     table: Literal["holding", "input"] = "holding"
     type: Literal["int16", "uint16", "int32", "uint32", "float32", "float64"]
     word_order: WordOrder | None = None
-    scale: Finite = 1.0
-    offset: Finite = 0.0
 
     @model_validator(mode="after")
     def _check(self) -> Self:
-        if self.scale == 0:
-            raise ValueError("scale must not be 0")
         if self.end > 0x10000:
             raise ValueError(f"a {self.type} at address {self.address} runs past the last register")
         return self
@@ -57,25 +51,22 @@ class Register(Schema):
 
     def decode(self, words: Sequence[int]) -> float:
         data = struct.pack(f">{self.size}H", *self._ordered(words))
-        return float(struct.unpack(self._format, data)[0] * self.scale + self.offset)
+        return self.value(struct.unpack(self._format, data)[0])
 
     def encode(self, value: float, low: float, high: float) -> list[int]:
         """The words nearest to `value`; a whole number is rounded to stay from `low` to `high`.
 
         Raises ValueError if the type cannot hold it.
         """
-        raw = self._raw(value)
+        raw = self.raw(value)
         try:
             if "int" in self.type:
-                first, last = sorted((self._raw(low), self._raw(high)))
+                first, last = sorted((self.raw(low), self.raw(high)))
                 raw = min(max(round(raw), math.ceil(first - 1e-6)), math.floor(last + 1e-6))
             data = struct.pack(self._format, raw)
         except (struct.error, OverflowError):
             raise ValueError(f"{value:g} is {raw:g} raw, which no {self.type} holds") from None
         return self._ordered(struct.unpack(f">{self.size}H", data))
-
-    def _raw(self, value: float) -> float:
-        return (value - self.offset) / self.scale
 
     def _ordered(self, words: Sequence[int]) -> list[int]:
         return list(reversed(words) if self.word_order == "little" else words)

@@ -1,0 +1,1 @@
+"""Internal: the kinds of device, each a `DeviceTable` and its `Connection`."""
