@@ -10,7 +10,7 @@ from protocol.arrays import Array, as_array
 from protocol.errors import InputError, LimitError
 from protocol.validation import unknown_name
 
-MAX_PROFILE_NUMBERS = 20_000
+MAX_PROFILE_NUMBERS = 10_000
 _KEYS = ("time", "x_ref", "names", "ticks")
 
 

@@ -30,7 +30,7 @@ class Session:
         self.superseded = False
         # A loop welcomes its rig again when an operator has changed its settings.
         self.welcomes = self.loops = 0
-        self._last_loop: Any = None
+        self._retuned_loop: Any = None
         self.refusal: InputError | None = None
         # What the controller had to say at the last welcome.
         self.warnings: list[str] = []
@@ -85,7 +85,7 @@ class Session:
                     why = f"{why.partition(';')[0]}; it runs an older release of ofuctl"
                 self._refuse(kind(f"the controller refused the settings: {why}"))
         elif code == "unknown_loop" and reply.get("loop", self.loop) == self.loop:
-            self.loop = None
+            self.loop, self._retuned_loop = None, self.loop if "retuned" in reply else None
             self._next_hello = -math.inf
 
     def leave(self, channel: Channel) -> None:
@@ -113,8 +113,8 @@ class Session:
                 return
             self._in_force = in_force
         self.loop = welcome.get("loop")
-        self.loops += self.loop != self._last_loop
-        self._last_loop = self.loop
+        self.loops += self.loop != self._retuned_loop
+        self._retuned_loop = None
         self.resumed = welcome.get("resumed") is True
         warnings = welcome.get("warnings")
         self.warnings = list(map(str, warnings)) if isinstance(warnings, list) else []

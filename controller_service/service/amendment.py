@@ -39,10 +39,11 @@ class Amendment:
 
 @dataclass(frozen=True)
 class Situation:
-    """What is known of a plant. One that is away has no `x` or `u`, and may have no `leeway`."""
+    """What is known of a plant. One that is away has its orders, and perhaps its `leeway`."""
 
     orders: Orders
     leeway: Leeway | None
+    settings: Settings | None = None
     x: list[float] | None = None
     u: list[float] | None = None
 
@@ -95,9 +96,10 @@ def amend(wishes: Message, now: Situation) -> Amendment:
             now.orders.revised(**new), None, do | ({"settings": asked} if asked else {})
         )
 
-    settings, warnings = now.leeway.settings(changes), []
+    before = now.settings or now.leeway.settings(now.orders.settings)
+    settings, warnings = now.leeway.settings(changes) if asked else before, []
     if asked:
-        do["settings"] = _differences(now.leeway.settings(now.orders.settings), settings, asked)
+        do["settings"] = _differences(before, settings, asked)
         if now.x and (breach := Box(settings).breach(now.x)):
             warnings.append(f"{breach.named(settings).signal} is outside the box, so it will trip")
     if "x_ref" in wishes:

@@ -105,15 +105,20 @@ class Desk:
 
     def _apply(self, loop: Loop, wishes: Message) -> Amendment:
         """On the loop's own thread, while its states wait."""
-        amendment = amend(wishes, Situation(loop.orders, loop.leeway, *loop.latest()))
+        amendment = amend(
+            wishes, Situation(loop.orders, loop.leeway, loop.settings, *loop.latest())
+        )
         assert amendment.settings is not None
         if "settings" in wishes:
             loop.controller.retune(amendment.settings)
         if "forget" in wishes:
             loop.forget()
         amendment.orders.impose(loop.controller)
-        if "forget" in wishes:
+        if wishes.keys() & {"forget", "freeze"}:
+            # After a crash it must be this model that goes on, and no earlier one.
             self._table.save(loop)
+            if amendment.orders.frozen and loop.controller.learned is None:
+                amendment.warnings.append("it is frozen with no model, so it cannot control")
         return amendment
 
     def _commit(self, plant: str, loop: Loop | None, source: str, done: Then, outcome: Any) -> None:
@@ -124,6 +129,9 @@ class Desk:
         warnings = outcome.warnings + _unheard(loop)
         if self._table.trip_of(plant) is not None:
             warnings.append("the loop is tripped, so u_safe holds until a reset")
+        has_copy = self._trusts_rigs and not (loop and loop.ticks and loop.rig_holds is None)
+        if outcome.orders.stand and not (self._table.book.files.are_kept or has_copy):
+            warnings.append("the controller runs without --state, so its restart would end this")
         summary = outcome.orders.summary()
         done(
             {"type": "set", "plant": plant, "done": text, "operator": summary, "warnings": warnings}

@@ -1,5 +1,6 @@
 """How far an operator may change a running loop's settings."""
 
+import json
 from collections.abc import Callable, Mapping
 from typing import Any
 
@@ -32,6 +33,10 @@ class Leeway:
             return self.base
         for name in changes:
             check_name(name)
+        try:
+            json.dumps(changes)
+        except (TypeError, RecursionError):
+            raise SettingsError("a setting must hold numbers, text, or true or false") from None
         base = self.base.as_dict()
         settings = Settings.parse(base | dict.fromkeys(self._derived) | dict(changes))
         asked = settings.as_dict()

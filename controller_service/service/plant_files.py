@@ -23,6 +23,10 @@ class PlantFiles:
         self._writer = FileWriter(plural, self._write) if folder else None
 
     @property
+    def are_kept(self) -> bool:
+        return self._writer is not None
+
+    @property
     def problem(self) -> str | None:
         return self._writer.problem if self._writer else None
 
@@ -70,5 +74,7 @@ class PlantFiles:
 
     def _write(self, plant: str, content: Callable[[], Any]) -> None:
         assert self._folder is not None
-        stored = json.dumps(self._header | {"plant": plant, self._kind: content()})
-        replace_file(self._folder / self._name(plant), [stored.encode()], f".{self._kind}-tmp")
+        # In pieces: encoded at one go, a long profile would keep the interpreter from the ticks.
+        stored = self._header | {"plant": plant, self._kind: content()}
+        pieces = map(str.encode, json.JSONEncoder().iterencode(stored))
+        replace_file(self._folder / self._name(plant), pieces, f".{self._kind}-tmp")

@@ -25,6 +25,7 @@ class Steering:
         self._dt = dt or 1.0
         self._x_ref = orders.x_ref
         self._laws_due = _LAW_TICKS
+        self._is_running = False
 
     def set_points(
         self, state: State, lost_ticks: int, look_ahead: int
@@ -33,7 +34,7 @@ class Steering:
         progress = self.orders.progress
         if progress is None:
             return (self._x_ref, None) if self._x_ref else (state.x_ref, state.x_ref_ahead)
-        if progress.time and lost_ticks <= max(_OUTAGE_S / self._dt, _OUTAGE_TICKS):
+        if self._is_running and lost_ticks <= max(_OUTAGE_S / self._dt, _OUTAGE_TICKS):
             progress.time = round(progress.time + lost_ticks * self._dt, _DECIMALS)
         left = max(0.0, progress.profile.duration - progress.time) / self._dt
         ticks = np.arange(1 + (int(min(look_ahead, left + 1)) if left else 0))
@@ -48,7 +49,9 @@ class Steering:
         if self._x_ref:
             reply["x_ref"] = self._x_ref
         if progress := orders.progress:
-            if controller.mode not in _WAITING_MODES and progress.time <= progress.profile.duration:
+            has_ended = progress.time > progress.profile.duration
+            self._is_running = not has_ended and controller.mode not in _WAITING_MODES
+            if self._is_running:
                 progress.time = round(progress.time + self._dt, _DECIMALS)
             reply["profile_time"] = progress.time
         if rig_holds not in (None, orders.revision):

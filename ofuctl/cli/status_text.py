@@ -102,7 +102,7 @@ def _figures(loop: Message) -> str:
     rate = f"at {1 / loop['dt']:g} Hz" if loop["dt"] else "in lockstep"
     parts = [f"{loop['plant']}: {loop['n']}×{loop['m']} {loop['method']} {rate}"]
     parts += [f"{loop[name]} {name}" for name in ("ticks", "misses", "drops", "changes")]
-    parts += [f"p99 {loop['latency_p99_us']:.0f} µs"] * bool(loop["ticks"])
+    parts += [f"p99 {loop['latency_p99_us']:.0f} µs"] if loop["ticks"] else []
     return ", ".join([*parts, f"idle {loop['idle']:.0f} s"])
 
 

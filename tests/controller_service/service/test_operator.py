@@ -177,8 +177,9 @@ def test_a_profile_counts_the_loops_ticks_and_waits_in_manual(heater, plant_name
     operator.set(plant_name, manual=True)
     assert set_points(2) == [30, 30]
     operator.set(plant_name, auto=True)
+    assert set_points(1) == [30]
     heater.link.skip(1)
-    assert set_points(6) == [35, 40, 40, 25, 25, 25]
+    assert set_points(5) == [40, 40, 25, 25, 25]
 
 
 @pytest.mark.parametrize("through", ["profile", "link"])
