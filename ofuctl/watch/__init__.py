@@ -1,1 +1,1 @@
-"""Internal: `ofuctl watch`, a live page fed by a controller's telemetry."""
+"""Internal: `ofuctl watch`, the operator's panel, fed by a controller's telemetry."""

@@ -1,107 +1,165 @@
-"""Internal: what the live page knows of a controller, kept up to date from its telemetry."""
+"""Internal: what the panel knows of a controller, kept up to date from its telemetry."""
 
-import math
 import threading
 import time
 from collections.abc import Callable
-from dataclasses import dataclass
 from typing import Any
 
-from ofuctl.watch.history import History
+from ofuctl.watch.journal import Event, Journal
+from ofuctl.watch.trend import SPANS
+from ofuctl.watch.watched_loop import WatchedLoop
 from protocol import health
-from protocol.messages import Message
-from protocol.settings import Settings
+from protocol.messages import LINKTEST_PREFIX, Message
+from protocol.platform import monotonic
+from protocol.trips import Trip
 
-# A loop that has left stays on show for this long, which also bridges a restart.
+# A loop that has left stays in the list for this long, which also bridges a restart.
 GONE_SECONDS = 60.0
-_HEALTH = (
-    *("plant", "method", "dt", "warning", "ticks", "misses", "drops", "changes"),
-    *("prediction_error", "latency_p99_us"),
-)
-
-
-@dataclass
-class _Loop:
-    health: Message
-    history: History
-    listed: float
-    gone: bool = False
+# After that, the latest few can still be looked up for as long as the longest trend.
+KEPT_EARLIER = 16
+# Ticks are never this late unless the controller's clock differs from ours.
+_SAME_CLOCK_SECONDS = 2.0
 
 
 class Board:
-    """One thread feeds it while others read it."""
+    """One thread feeds it while others read it. `announce` hears of each event, and must not wait.
 
-    def __init__(self, clock: Callable[[], float] = time.monotonic) -> None:
-        self.connected = False
+    Times are the controller's, which may be on another machine with another idea of the time.
+    """
+
+    def __init__(
+        self,
+        clock: Callable[[], float] = monotonic,
+        announce: Callable[[Event], object] = lambda event: None,
+    ) -> None:
         self._clock = clock
         self._lock = threading.Lock()
-        self._service: Message = {"load": 0.0, "overloaded": False}
-        self._loops: dict[str, _Loop] = {}
-        self._trips_away: list[tuple[str, str]] = []
+        self._connected = self._lost = False
+        self._skew = 0.0
+        self._journal = Journal(self._now, announce)
+        self._service: Message = {"load": 0.0, "overloaded": False, "warnings": []}
+        self._loops: dict[str, WatchedLoop] = {}
+        self._listed: dict[str, float] = {}
+        self._trips_away: dict[str, Trip] = {}
+        self._orders_away: dict[str, Message] = {}
+
+    @property
+    def connected(self) -> bool:
+        return self._connected
+
+    @connected.setter
+    def connected(self, connected: bool) -> None:
+        with self._lock:
+            if self._connected and not connected:
+                self._lost = True
+                self._journal.add(None, "lost", "the controller is not answering")
+            elif connected and self._lost:
+                self._lost = False
+                self._journal.add(None, "ended", "the controller is answering again")
+            self._connected = connected
 
     def take(self, message: Message) -> None:
-        """One message of the telemetry; kinds that a later service may add are ignored."""
-        with self._lock:
-            if message["type"] == "service":
-                self._take_service(message)
-            elif message["type"] == "loop":
-                self._take_loop(message)
-            elif message["type"] == "ticks":
-                loop = self._loops.get(message["plant"])
-                # Ticks of a new hello wait for its settings, which may have another shape.
-                if loop and loop.health["loop"] == message["loop"]:
-                    loop.history.add(message, loop.health.get("alarms", ()))
+        """One message of the telemetry, or a status. Kinds of a later service are ignored."""
+        takers = {
+            "service": self._take_service,
+            "loop": self._take_loop,
+            "ticks": self._take_ticks,
+            "action": self._take_action,
+            "status": self._take_status,
+        }
+        if taker := takers.get(message["type"]):
+            with self._lock:
+                taker(message)
 
-    def state(self, plant: str | None) -> dict[str, Any]:
-        """Every loop's health, and the traces of `plant`, as strict JSON."""
+    def note_failure(self, plant: str | None, text: str) -> None:
         with self._lock:
-            chosen = None if plant is None else self._loops.get(plant)
+            self._journal.add(plant, "failure", text)
+
+    def state(self, plant: str | None = None, panel: str | None = None) -> dict[str, Any]:
+        """Every loop in brief, the latest traces of `plant`, and what `panel` has learned."""
+        with self._lock:
+            names = sorted(self._loops)
+            recent = [k for k in names if self._away_for(k) <= GONE_SECONDS]
+            traced, shown = (self._loops.get(name or "") for name in (plant, panel))
+            away = self._trips_away
             return {
-                "connected": self.connected,
+                "connected": self._connected,
+                "now": self._now(),
                 "service": self._service,
-                "trips_away": self._trips_away,
-                "loops": [self._health(self._loops[name]) for name in sorted(self._loops)],
-                "traces": chosen.history.traces() if chosen else None,
+                "trips_away": [(k, health.left_tripped(away[k])) for k in sorted(away)],
+                "loops": [self._summary(name) for name in recent],
+                "earlier": [self._summary(name) for name in names if name not in recent],
+                "events": self._journal.version,
+                "learned": shown.learned if shown else {},
+                "traces": traced.history.traces() if traced else None,
             }
 
+    def trend(self, plant: str, span: int) -> dict[str, Any] | None:
+        with self._lock:
+            return self._loops[plant].trend(span, self._now()) if plant in self._loops else None
+
+    def events(self, plant: str | None) -> list[dict[str, Any]]:
+        with self._lock:
+            return self._journal.events(plant)
+
+    def _now(self) -> float:
+        return time.time() + self._skew
+
+    def _away_for(self, plant: str) -> float:
+        return self._clock() - self._listed[plant] if self._loops[plant].gone else 0.0
+
+    def _summary(self, plant: str) -> dict[str, Any]:
+        loop = self._loops[plant]
+        away = {"trip": self._trips_away.get(plant), "orders": self._orders_away.get(plant)}
+        return loop.summary(self._connected, away if loop.gone else None)
+
     def _take_service(self, message: Message) -> None:
-        self._service = {name: message[name] for name in self._service}
-        away = health.trips_away(message)
-        self._trips_away = [(plant, health.left_tripped(away[plant])) for plant in sorted(away)]
-        now, listed = self._clock(), set(message["loops"])
-        for plant, loop in list(self._loops.items()):
+        self._service = {name: message.get(name, old) for name, old in self._service.items()}
+        self._trips_away = health.trips_away(message)
+        self._orders_away = message.get("orders_away", {})
+        listed = set(message["loops"])
+        self._journal.take_absences(listed, self._trips_away)
+        for plant, loop in self._loops.items():
             loop.gone = plant not in listed
-            if not loop.gone:
-                loop.listed = now
-            elif now - loop.listed > GONE_SECONDS:
-                del self._loops[plant]
+        earlier = [plant for plant in self._loops if self._away_for(plant) > GONE_SECONDS]
+        worth_keeping = [
+            plant
+            for plant in sorted(earlier, key=self._away_for)
+            if self._away_for(plant) < SPANS[-1] and not plant.startswith(LINKTEST_PREFIX)
+        ]
+        for plant in set(earlier) - set(worth_keeping[:KEPT_EARLIER]):
+            del self._loops[plant], self._listed[plant]
 
     def _take_loop(self, message: Message) -> None:
-        known = self._loops.get(message["plant"])
-        if known and known.health["settings"] == message["settings"]:
-            history = known.history
+        plant = message["plant"]
+        if plant in self._loops:
+            self._loops[plant].take_report(message, self._now())
         else:
-            # A later service may know more settings than this ofuctl.
-            values = {k: v for k, v in message["settings"].items() if k in Settings.model_fields}
-            history = History(Settings.parse(values))
-        self._loops[message["plant"]] = _Loop(message, history, self._clock())
+            self._loops[plant] = WatchedLoop(message, self._now())
+        self._listed[plant] = self._clock()
+        self._journal.take_report(message)
 
-    def _health(self, loop: _Loop) -> dict[str, Any]:
-        told = loop.health
-        state = (
-            "silent" if health.is_silent(told) else "idle" if health.is_quiet(told) else "running"
-        )
-        # What was wrong with a loop that has left no longer applies, and its trip is listed apart.
-        return {name: _finite(told[name]) for name in _HEALTH} | {
-            "state": "unknown" if not self.connected else "gone" if loop.gone else state,
-            "mode": "gone" if loop.gone and not self._is_away(told) else health.mode_of(told),
-            "alarms": [] if loop.gone else told.get("alarms", []),
-            "concerns": [] if loop.gone else health.concerns(told),
-        }
+    def _take_ticks(self, message: Message) -> None:
+        skew = message["time"][-1] - time.time()
+        self._skew = skew if abs(skew) > _SAME_CLOCK_SECONDS else 0.0
+        # Ticks of a new hello wait for its settings, which may have another shape.
+        if loop := self._loop_of(message):
+            loop.take_ticks(message)
+            if "tripped" in message["mode"]:
+                self._journal.take_tripped_tick(message["plant"])
 
-    def _is_away(self, told: Message) -> bool:
-        return any(plant == told["plant"] for plant, _ in self._trips_away)
+    def _take_action(self, message: Message) -> None:
+        self._journal.take_action(message)
+        if loop := self._loops.get(message["plant"]):
+            loop.take_action()
 
+    def _take_status(self, status: Message) -> None:
+        for told in status["loops"]:
+            if loop := self._loop_of(told):
+                loop.learned = {"told": "response" in told, "response": told.get("response")}
+        for action in status.get("actions", ()):
+            self._journal.take_action(action)
 
-def _finite(value: Any) -> Any:
-    return None if isinstance(value, float) and not math.isfinite(value) else value
+    def _loop_of(self, message: Message) -> WatchedLoop | None:
+        loop = self._loops.get(message["plant"])
+        return loop if loop and loop.report["loop"] == message["loop"] else None

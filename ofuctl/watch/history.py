@@ -1,21 +1,18 @@
-"""Internal: one loop's most recent ticks, for the scrolling plots."""
+"""Internal: one loop's most recent ticks, for the plots of its model, cost and latency."""
 
 from collections import deque
-from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 
-from ofuctl.pages.traces import GAP_TICKS, TIMINGS, Traces
-from ofuctl.recordings.alarm_history import as_flags
+from ofuctl.pages.traces import GAP_TICKS, Traces
 from ofuctl.recordings.derived import Timeline
-from protocol.messages import MODES, Message
+from protocol.messages import Message
 from protocol.settings import Settings
 
 _WINDOW_SECONDS = 10.0
 _MIN_TICKS, _MAX_TICKS = 300, 10_000
 _BUCKETS = 1024
-_SERIES = ("x", "x_ref", "u", "cost", "prediction_error")
 _MATRICES = ("A", "B", "A_std", "B_std")
 
 Columns = dict[str, Any]
@@ -33,12 +30,11 @@ class History:
         # Each batch holds its ticks, and the model and the truth at its last tick.
         self._batches: deque[tuple[Columns, Columns, Columns | None]] = deque()
         self._ticks = 0
-        self._changes: float | None = None
         self._loop: str | None = None
         self._time = 0.0
 
-    def add(self, message: Message, alarms: Sequence[str]) -> None:
-        """Take a `ticks` message of the telemetry, with the alarms that were last reported."""
+    def add(self, message: Message, ticks: Columns) -> None:
+        """Take a `ticks` message of the telemetry, and its `ticks` as arrays."""
         if self._loop not in (None, message["loop"]):
             # A rig that was started again counts afresh, so only the clock shows the gap.
             dt, waited = self.settings.dt, message["time"][0] - self._time
@@ -46,20 +42,7 @@ class History:
             self._timeline.pause(missing, message["tick"][0])
         self._loop, self._time = message["loop"], message["time"][-1]
         positions, skipped = self._timeline.place(np.array(message["tick"]))
-        ticks = {name: np.array(message[name], float) for name in _SERIES}
-        ticks |= {k: np.array(message.get(k, [None] * len(positions)), float) for k in TIMINGS}
-        counts = message["changes"]
-        before = counts[0] if self._changes is None else self._changes
-        ticks |= {
-            "position": positions,
-            "skipped": skipped,
-            "mode": np.array([MODES.index(mode) for mode in message["mode"]]),
-            "change": np.diff(counts, prepend=before) > 0,
-            "episode": np.zeros(len(positions)),
-            "alarm": np.tile(as_flags(alarms), (len(positions), 1)),
-            "applied": np.full_like(ticks["u"], np.nan),
-        }
-        self._changes = counts[-1]
+        ticks = ticks | {"position": positions, "skipped": skipped}
         model, truth = message["model"], message.get("truth")
         last = {"position": positions[-1:]}
         self._batches.append(

@@ -29,4 +29,4 @@ def page(browser):
     tab.on("console", lambda m: m.type in ("warning", "error") and complaints.append(m.text))
     yield tab
     tab.close()
-    assert complaints == []
+    assert complaints == [], complaints

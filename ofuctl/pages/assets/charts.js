@@ -72,7 +72,8 @@ class ClockAxis extends TimeAxis {
     const zone = 60 * new Date(1000 * end).getTimezoneOffset();
     const first = Math.ceil((start - zone) / step) * step + zone;
     const ticks = range(Math.floor((end - first) / step) + 1).map((k) => first + k * step);
-    xAxis.formatter.doFormat = (times) => times.map((t) => clockTime(t).slice(0, step < 60 ? 8 : 5));
+    xAxis.formatter.doFormat = (times) =>
+      times.map((t) => clockTime(t).slice(0, step < 60 ? 8 : 5));
     if (xAxis.ticker instanceof Bokeh.FixedTicker) xAxis.ticker.ticks = ticks;
     else xAxis.ticker = new Bokeh.FixedTicker({ticks});
   }

@@ -1,5 +1,7 @@
 """Telemetry written by hand, with no more keys than release 0.1 sends."""
 
+import base64
+
 import numpy as np
 
 from protocol.settings import Settings
@@ -33,3 +35,12 @@ def ticks(numbers, loop="a", n=1, start=0.0):
         "mode": ["normal"] * k,
         "model": {"A": square, "A_std": square, "B": column, "B_std": column},
     }
+
+
+def service(*loops, **more):
+    return {"type": "service", "loops": list(loops), "load": 0.0, "overloaded": False} | more
+
+
+def series(data, name, side, columns=1):
+    """(columns, buckets) of what a page is sent."""
+    return np.frombuffer(base64.b64decode(data["signals"][name][side])).reshape(columns, -1)
