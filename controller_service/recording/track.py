@@ -146,6 +146,9 @@ class Track:
             self._actions.append((time.perf_counter_ns() + self._epoch_ns, json.loads(text)))
             if "settings" in effect:
                 self._loop = self._loop | {"settings": effect["settings"]}
+            # At once: the last action before a crash is the one that will be looked for.
+            self.hand_over()
+            self._pipe.pump()
 
     def truth(self, value: Any) -> None:
         """Note the plant's true A and B from the coming tick on. The writer checks them."""

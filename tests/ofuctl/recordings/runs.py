@@ -7,6 +7,7 @@ from dataclasses import dataclass, field
 from pathlib import Path
 
 import numpy as np
+import psutil
 from mcap.reader import make_reader
 from mcap.writer import Writer
 
@@ -136,6 +137,13 @@ def command(*arguments):
 
 def start(*arguments, **options):
     return subprocess.Popen(command(*arguments), stdout=subprocess.PIPE, text=True, **options)
+
+
+def ended(process):
+    try:
+        return process.status() == psutil.STATUS_ZOMBIE
+    except psutil.NoSuchProcess:
+        return True
 
 
 def alarmed(folder):
