@@ -18,6 +18,8 @@ from protocol.arrays import Array
 from protocol.errors import InputError
 
 _EXPORT_MARKS = {"tick", "episode", "x1", "u1", "u_applied1"}
+# The apostrophe by which an export keeps a spreadsheet from seeing a formula.
+_FORMULA_GUARD = re.compile(r"(?<=;)'(?=[\s\"]*[-=+@])")
 
 
 def read_recording(path: Path, options: LogOptions) -> Samples:
@@ -63,7 +65,8 @@ def is_export(table: Table) -> bool:
 def read_export(table: Table, options: LogOptions) -> Samples:
     """Without a choice of states, of inputs or of loads, all are used."""
     names = table.header.names
-    copies = {name: match for name in names if (match := EXPORTED_COPY.fullmatch(name))}
+    matches = {name: EXPORTED_COPY.fullmatch(_FORMULA_GUARD.sub("", name)) for name in names}
+    copies = {name: match for name, match in matches.items() if match}
     titles = {match[1]: (match[2], match[3] or "") for match in copies.values()}
     picked = (table.header.name(index) for index in table.indices)
     keys = (

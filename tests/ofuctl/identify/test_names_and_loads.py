@@ -3,12 +3,15 @@
 import numpy as np
 import pytest
 
+from ofuctl.export import write_csv
 from ofuctl.identify.logs.units import name_and_unit
+from ofuctl.recordings.reader import Recording
 from protocol.errors import LimitError
 from protocol.files import read_toml
 from protocol.settings import Settings
 from tests.ofuctl.identify.plants import answer, identified, sensed, steps
 from tests.ofuctl.identify.test_identify_command import identify
+from tests.ofuctl.recordings.runs import NAMES, OPERATED
 
 
 def settings_from(tmp_path, header, columns, *arguments):
@@ -61,6 +64,21 @@ def test_a_load_is_fitted_beside_the_input(tmp_path):
     assert (result["loads"], result["warnings"]) == (["inflow"], [])
     assert result["response"]["gain"] == [[pytest.approx(3)]]
     assert result["load_response"]["gain"] == [[pytest.approx(-2)]]
+
+
+def test_a_recording_and_its_export_bring_their_names_and_loads(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    write_csv(Recording(OPERATED), tmp_path / "run.csv", model=False)
+    quick = ("--no-past", "--no-plot")
+    recorded, exported = identify(OPERATED, *quick), identify("run.csv", *quick)
+    assert (recorded["d_scale"], exported["model"]) == ([1.0], recorded["model"])
+    for result in (recorded, exported):
+        config = read_toml(result["config"])
+        settings = Settings.parse(config.get("defaults") or config["plants"]["rig"])
+        assert {name: list(getattr(settings, name)) for name in NAMES} == NAMES
+        assert settings.model.D.shape == (2, 1)
+    assert identify(OPERATED, "--states=time", *quick)["states"] == ["x2"]
+    assert identify("run.csv", "--states=x2: time", *quick)["states"] == ["x2"]
 
 
 def test_a_load_gets_its_own_delay():
