@@ -26,17 +26,20 @@ class Commentary(Notices):
         self._last: tuple[object, ...] = ()
         self._explained: str | None = None
         self._load_fault: str | None = None
+        self._untold: str | None = None
 
     def emit(self, record: logging.LogRecord) -> None:
         """Of the link's log, only what the status line does not say."""
         if not _CHANGE_OF_MODE_OR_ALARM.search(record.getMessage()):
             super().emit(record)
 
-    def fault(self, reason: str) -> None:
-        """Line noise makes every reason a new one, so they are rationed."""
-        if monotonic() >= self._fault_due:
+    def fault(self, reason: str | None) -> None:
+        """Line noise makes every reason a new one, so they are rationed, and the last waits."""
+        self._untold = reason or self._untold
+        if self._untold and monotonic() >= self._fault_due:
             self._fault_due = monotonic() + _FAULT_EVERY_S
-            self.say(f"device: {reason}")
+            self.say(f"device: {self._untold}")
+            self._untold = None
 
     def delay(self, reason: str) -> None:
         self.say(f"waiting for the device: {reason}")
@@ -44,10 +47,9 @@ class Commentary(Notices):
     def status(self, rig: Rig, link: Link, x: Array | None) -> None:
         """Once a second, and at once when the driver, an alarm or such a mode comes or goes."""
         self._tell_of_an_override(rig, link)
-        if rig.load_fault and rig.load_fault != self._load_fault and monotonic() >= self._fault_due:
-            self.fault(f"a load is missing, and control goes on: {rig.load_fault}")
-            self._load_fault = rig.load_fault
-        self._load_fault = rig.load_fault and self._load_fault
+        news = rig.load_fault != self._load_fault and rig.load_fault
+        self._load_fault = rig.load_fault
+        self.fault(f"a load is missing, and control goes on: {news}" if news else None)
         now = (rig.driver, link.mode in _MODES_TOLD_AT_ONCE and link.mode, link.alarms)
         if rig.seconds < self._status_due and now == self._last:
             return

@@ -4,7 +4,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Mapping
 from pathlib import Path
 from types import MappingProxyType
-from typing import Any, NamedTuple, Self
+from typing import Any, ClassVar, NamedTuple, Self
 
 import numpy as np
 
@@ -83,6 +83,9 @@ class Connection(ABC):
 
 class DeviceTable(Schema, ABC):
     """The part of a bridge's config that describes one device."""
+
+    #: A bare port opens whatever is behind it, and nothing is written to that before it answers.
+    opening_shows_presence: ClassVar[bool] = False
 
     timeout: Positive | None = None
     reconnect_after: Positive = 3.0

@@ -49,6 +49,12 @@ class Device:
         self._booting_until = 0.0
         self._write_fault: str | None = None
 
+    @property
+    def is_present(self) -> bool:
+        """Whether it is known to be there, even if its sensors are not in order."""
+        answers = self._connection is not None and self._failing_since is None
+        return answers or (self._table.opening_shows_presence and self.reconnects >= 0)
+
     def start(self) -> None:
         """Begin to open the device, if that is still to do."""
         with suppress(PlantFault):

@@ -52,8 +52,8 @@ class DeviceSet(Plant):
     def await_reading(self, else_stop: bool = False) -> Array:
         """Open every device, and wait for its first reading.
 
-        It writes no input, unless `else_stop` is set and some device gives no reading: those that
-        do are then left at `u_safe`, as a run that was killed may have left them at anything.
+        It writes no input, unless `else_stop` is set and a reading fails: the actuators that are
+        there are then left at `u_safe`, since a killed run may have left them at anything.
         """
         for _, device in self._devices:
             device.start()
@@ -61,8 +61,9 @@ class DeviceSet(Plant):
         if not faults:
             return self._joined(readings)
         if else_stop:
-            present = [pair for pair in self._actuators if pair[0].name not in faults]
-            faults |= _stop(present, self._settings.u_safe)
+            present = [(wiring, device) for wiring, device in self._actuators if device.is_present]
+            for name, fault in _stop(present, self._settings.u_safe).items():
+                faults[name] = "; ".join(filter(None, [faults.get(name), f"u_safe: {fault}"]))
         raise PlantFault(_told(faults))
 
     def read(self) -> Array:

@@ -90,7 +90,7 @@ class MqttTable(DecimalTable[Subscription, Publication], BrokerAddress):
 
     @property
     def longest_silence(self) -> float:
-        return max(self.boot_time, self.max_age or 0, *(s.max_age or 0 for s in self.sensors))
+        return max([self.boot_time, self.max_age or 0, *(s.max_age or 0 for s in self.sensors)])
 
     def located(self, folder: Path) -> Self:
         return self.with_password(folder, "ca_file")

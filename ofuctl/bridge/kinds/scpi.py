@@ -95,7 +95,7 @@ class _ScpiConnection(Connection):
             patience = max(timeout, OPEN_S)
             self._session.identify(_is_identity, patience)
             try:
-                self._errors(patience)
+                self._remember(self._errors(patience))
             except PlantFault as fault:
                 raise PlantFault(f'{fault}; without an error queue, set error_query = ""') from None
             for command in table.setup:
@@ -165,15 +165,18 @@ class _ScpiConnection(Connection):
             self._session.send(command, seconds)
         self._session.get_in_step(seconds)
         if errors := self._errors(seconds):
-            self._complaint = f"; it reported {errors}"
+            self._remember(errors)
             raise PlantFault(f"after {'; '.join(commands)}, the instrument reports {errors}")
 
     def _catch_up(self, seconds: float) -> None:
         """A query that is not understood gets no answer, and the error queue says why."""
         if not self._session.in_step:
             self._session.get_in_step(seconds)
-            if errors := self._errors(seconds):
-                self._complaint = f"; it reported {errors}"
+            self._remember(self._errors(seconds))
+
+    def _remember(self, errors: str) -> None:
+        if errors:
+            self._complaint = f"; its error queue last held {errors}"
 
     def _ask(self, query: str, seconds: float) -> str:
         try:

@@ -92,6 +92,8 @@ class ListedTable(DeviceTable, Generic[SensorT, InputT]):
 class DecimalTable(ListedTable[SensorT, OutputT], Generic[SensorT, OutputT]):
     """One whose inputs are written as decimal numbers."""
 
+    opening_shows_presence = True
+
     def grid(self, m: int) -> Grid:
         steps = [abs(output.scale) * 10.0**-output.decimals for output in self.inputs]
         return Grid(np.array(steps), np.array([output.offset for output in self.inputs]))

@@ -23,6 +23,8 @@ _CONFIRM_S, _CLOSE_S = 1.0, 2.0
 
 
 class UserClassTable(CountedTable):
+    opening_shows_presence = True
+
     reference: str = Field(alias="class")
     options: dict[str, Any] = Field(default_factory=dict)
     _factory: Any = PrivateAttr(None)
@@ -68,6 +70,7 @@ class _UserConnection(Connection):
         self._calls: SimpleQueue[tuple[Future[Any], Callable[[], Any]] | None] = SimpleQueue()
         self._unfinished: list[Future[Any]] = []
         self._object: Any = None
+        self._in_a_write = False
         threading.Thread(target=self._serve, name="device", daemon=True).start()
         try:
             self._object = self._call("making the object", make, None)
@@ -99,14 +102,32 @@ class _UserConnection(Connection):
         return held
 
     def close(self) -> None:
+        hung_in_a_write = self._in_a_write
+
+        def close() -> None:
+            try:
+                # That old input would otherwise land on top of all that was written since.
+                if hung_in_a_write:
+                    self._object.write(self._part.u_safe.copy())
+            finally:
+                getattr(self._object, "close", lambda: None)()
+
         try:
-            self._call("close()", getattr(self._object, "close", lambda: None), _CLOSE_S)
+            self._call("close()", close, _CLOSE_S)
         finally:
             self._calls.put(None)
 
     def _write(self, u: Array, seconds: float) -> Array:
         own = u.copy()
-        self._call("write()", lambda: self._object.write(own), seconds)
+
+        def write() -> None:
+            self._in_a_write = True
+            try:
+                self._object.write(own)
+            finally:
+                self._in_a_write = False
+
+        self._call("write()", write, seconds)
         return u
 
     def _ask(self, method: str, seconds: float) -> Any:

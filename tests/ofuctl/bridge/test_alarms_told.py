@@ -2,6 +2,7 @@
 
 import pytest
 
+from ofuctl.bridge.commentary import Commentary
 from protocol.alarms import CAUSES
 from protocol.runner.result import RunResult
 from protocol.trips import Trip
@@ -39,3 +40,14 @@ def test_the_simulator_tells_a_trip_as_it_happens_and_in_its_summary(service, pl
     options = ("--connect", service.endpoint, "--name", plant_name, "--lockstep", "--ticks", 30)
     done = ofuctl("plant", "tclab", "--set", "controller.x_max=15", *options)
     assert done.stderr.count("is above x_max = 15") == done.stdout.count("is above x_max = 15") == 1
+
+
+def test_a_fault_that_follows_another_closely_is_still_told(monkeypatch):
+    now, said, commentary = [10.0], [], Commentary()
+    monkeypatch.setattr("ofuctl.bridge.commentary.monotonic", lambda: now[0])
+    commentary.say = said.append
+    for reason in ("late", "garbled", "overload", None):
+        commentary.fault(reason)
+    now[0] += 1
+    commentary.fault(None)
+    assert said == ["device: late", "device: overload"]

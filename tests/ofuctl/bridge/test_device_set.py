@@ -50,6 +50,14 @@ def test_an_absent_meter_does_not_leave_an_old_input_on(bench, impatient, will_d
     assert bench.heater.u == left_at
 
 
+@pytest.mark.parametrize("kind", ["scpi", "python"])
+def test_nor_does_a_broken_sensor_on_the_same_device(bench, impatient, kind):
+    bench.heater.u, bench.heater.broken = 70, True
+    with pytest.raises(RunError), opened(bench.wire(kind).config(boot_time=1), will_drive=True):
+        pass
+    assert bench.heater.u == 0
+
+
 def test_a_device_with_only_loads_may_be_away(pair):
     west, east = pair
     west.devices["east"][1].update(states=[], inputs=[])

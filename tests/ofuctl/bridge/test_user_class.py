@@ -5,6 +5,7 @@ import threading
 
 import pytest
 
+from ofuctl.bridge.kinds import user_class
 from protocol.errors import InputError
 from tests.ofuctl.bridge.benches import fault, reading, write
 from tests.ofuctl.bridge.servers import Card
@@ -39,6 +40,23 @@ def test_only_the_newest_command_waits_for_a_slow_read(bench):
     assert not any([write(rig, 80), write(rig, 90), write(rig, 0), reading(rig)])
     bench.cable.stalled = False
     assert wait_until(lambda: bench.heater.commands) == [0]
+
+
+def test_a_write_that_hung_does_not_have_the_last_word(bench, monkeypatch):
+    rig, usual, free = bench.opened(timeout=0.1), Card.write, threading.Event()
+    entered = threading.Event()
+
+    def hang(card, u):
+        entered.set()
+        free.wait()
+        usual(card, u)
+
+    monkeypatch.setattr(Card, "write", hang)
+    monkeypatch.setattr(user_class, "_CLOSE_S", 0.01)
+    wait_until(lambda: not write(rig, 80) and entered.is_set())
+    rig.close()
+    free.set()
+    wait_until(lambda: bench.heater.commands == [80, 0])
 
 
 def test_one_thread_makes_uses_and_closes_the_object(bench, monkeypatch):
