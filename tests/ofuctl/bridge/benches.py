@@ -120,9 +120,9 @@ class Bench:
         table = {
             "host": "127.0.0.1",
             "port": port,
-            "max_age": 0.5,
+            "max_age": 60,
             "states": [{"topic": "rig/x"}],
-            "loads": [{"topic": "rig/more", "field": "in.load", "max_age": 60}],
+            "loads": [{"topic": "rig/more", "field": "in.load"}],
             "inputs": [{"topic": "rig/set", "report": "rig/more", "field": "u"}],
         }
         return {"": ("mqtt", table)}

@@ -22,6 +22,10 @@ def driven(bench, **keys):
     return rig
 
 
+def soon_stale(bench):
+    return {"max_age": 0.2} if bench.kind == "mqtt" else {}
+
+
 def commands(bench):
     """The tclab library switches the heaters off as it connects."""
     return [u for u in bench.heater.commands if u or bench.kind != "tclab"]
@@ -49,7 +53,7 @@ def test_a_bad_value_is_a_missed_sample_and_writes_go_on(bench):
 
 
 def test_a_late_answer_is_never_a_reading(bench):
-    rig = bench.opened(**QUICK, reconnect_after=600)
+    rig = bench.opened(**QUICK, **soon_stale(bench), reconnect_after=600)
     bench.cable.stalled = True
     wait_until(lambda: not reading(rig) and any(bench.cable.held.values()))
     bench.heater.x, bench.heater.load = 30, 9
@@ -94,7 +98,7 @@ def test_only_an_actuator_that_is_there_is_called_safe(bench, impatient):
 
 
 def test_a_device_that_ignores_u_safe_is_not_called_safe(bench, impatient):
-    rig = driven(bench, timeout=1)
+    rig = driven(bench, timeout=1, **soon_stale(bench))
     bench.heater.deaf = True
     with pytest.raises(PlantFault, match=r"still 40|reports \[40"):
         rig.stop(U_SAFE)

@@ -27,20 +27,20 @@ def protocol(request):
 
 def test_a_retained_message_is_no_reading_but_a_live_one_with_that_flag_is(bench, protocol):
     bench.node.publish("other", "55", retain=True)
-    rig = bench.closed(states=[{"topic": "other", "max_age": 60}], protocol=protocol, timeout=0.2)
+    rig = bench.closed(states=[{"topic": "other"}], protocol=protocol, timeout=0.2)
     assert fault(rig, "only a retained message")
     bench.node.publish("other", "56", retain=True)
     assert wait_until(lambda: reading(rig))[0] == 56
 
 
 def test_a_sensor_that_falls_silent_is_missed(bench):
-    rig = bench.opened(timeout=0.2)
+    rig = bench.opened(max_age=0.5, timeout=0.2)
     bench.node.heater = None
     assert fault(rig, "rig/x: no message within max_age")
 
 
 def test_what_a_stalled_network_delivers_later_is_no_reading(bench):
-    rig = bench.opened(timeout=0.2, reconnect_after=600)
+    rig = bench.opened(max_age=0.5, timeout=0.2, reconnect_after=600)
     bench.cable.stalled = True
     fault(rig, "no answer from the broker")
     wait_until(lambda: any(b"rig/x" in held for held in bench.cable.held.values()))
@@ -79,7 +79,7 @@ def test_commands_are_neither_retained_nor_kept_for_an_absent_device(bench, prot
     "stamp", [float, lambda t: int(1e3 * t), lambda t: datetime.fromtimestamp(t, UTC).isoformat()]
 )
 def test_a_message_that_says_it_is_old_is_no_reading(bench, stamp):
-    state = {"topic": "other", "field": "t.0", "time_field": "at", "max_age": 60}
+    state = {"topic": "other", "field": "t.0", "time_field": "at"}
     rig = bench.closed(states=[state], timeout=0.2)
     fault(rig, "no message yet")
     bench.node.publish("other", json.dumps({"t": [5], "at": stamp(time.time() - 100)}))
@@ -90,7 +90,7 @@ def test_a_message_that_says_it_is_old_is_no_reading(bench, stamp):
 
 def test_an_actuator_that_stops_reporting_is_missed_and_not_called_safe(bench, impatient):
     output = {"topic": "valve/set", "payload": '{"open": {u}}', "decimals": 0, "report": "valve"}
-    rig = bench.opened(inputs=[output], timeout=0.2)
+    rig = bench.opened(inputs=[output], max_age=0.5, timeout=0.2)
     wait_until(lambda: write(rig, 0))
     bench.node.publish("valve", "0")
     wait_until(lambda: reading(rig) and rig.u_read == 0)
@@ -103,7 +103,7 @@ def test_an_actuator_that_stops_reporting_is_missed_and_not_called_safe(bench, i
 
 def test_a_relay_may_speak_in_words(bench):
     output = {"topic": "relay/set", "words": ["OFF", "ON"], "scale": 100, "report": "relay"}
-    rig = bench.opened({"u_step": 100}, inputs=[output], max_age=60)
+    rig = bench.opened({"u_step": 100}, inputs=[output])
     assert write(rig, 100)
     wait_until(lambda: b"ON" in bench.cable.sent)
     bench.node.publish("relay", "on")

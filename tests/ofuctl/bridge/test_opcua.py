@@ -75,7 +75,7 @@ def test_a_variable_that_may_not_be_written_is_doubted_before_a_write_fails(benc
         rig.write(np.ones(1))
 
 
-def test_with_security_only_the_named_server_is_trusted_and_nothing_is_readable(bench):
+def test_with_security_nothing_on_the_wire_is_readable(bench):
     folder = bench.server.folder
     keys = {
         "certificate": str(folder / "client.pem"),
