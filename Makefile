@@ -2,28 +2,38 @@
 PYTHON ?= python3
 BIN := .venv/bin
 LOWEST := .venv/lowest
+LOWEST_RIG := .venv/lowest-rig
 INSTALL := $(BIN)/python -m pip install --quiet --disable-pip-version-check -c constraints.txt
+
+# The tests start hundreds of processes, each of which would compile its imports afresh.
+unexport PYTHONDONTWRITEBYTECODE
 
 .PHONY: demo test soak lowest lint install
 
 demo: .venv/base-installed
 	$(BIN)/ofuctl demo
 
+# More workers than two cores, since many tests wait for other processes.
 test: .venv/dev-installed
-	$(BIN)/pytest -n 2
+	$(BIN)/pytest -n 3 --dist worksteal
 
 soak: .venv/dev-installed
 	$(BIN)/pytest -m soak -s --timeout 3600
 
-# The lowest versions that pyproject.toml allows, in an environment of their own.
+# The lowest versions that each pyproject.toml allows, in environments of their own.
 lowest: .venv/dev-installed
 	$(BIN)/uv venv --quiet --allow-existing --python $(BIN)/python $(LOWEST)
 	$(BIN)/python .ci/lowest_pins.py > $(LOWEST)/pins.txt
 	$(BIN)/uv pip install --quiet --python $(LOWEST) -r $(LOWEST)/pins.txt \
 		$(shell grep -E '^(pytest|pytest-timeout|pythonfmu)==' constraints.txt)
-	PYTHONPATH=$(CURDIR) OPENBLAS_NUM_THREADS=1 $(LOWEST)/bin/python -m pytest -q --disable-warnings \
+	$(BIN)/uv venv --quiet --allow-existing --python $(BIN)/python $(LOWEST_RIG)
+	$(BIN)/python .ci/lowest_pins.py deploy/rig > $(LOWEST_RIG)/pins.txt
+	$(BIN)/uv pip install --quiet --python $(LOWEST_RIG) -c $(LOWEST_RIG)/pins.txt \
+		--reinstall-package ofuctl-rig './deploy/rig[modbus]'
+	OFUCTL_RIG_PYTHON=$(CURDIR)/$(LOWEST_RIG)/bin/python PYTHONPATH=$(CURDIR) OPENBLAS_NUM_THREADS=1 \
+		$(LOWEST)/bin/python -m pytest -q --disable-warnings \
 		-p no:cacheprovider --timeout 600 .ci/test_every_command.py tests/ofuctl/bridge/test_modbus.py \
-		tests/plant_sim/test_other_simulators.py
+		tests/plant_sim/test_other_simulators.py tests/test_rig_side.py
 
 lint: .venv/dev-installed
 	$(BIN)/ruff check .
@@ -45,5 +55,6 @@ $(BIN)/pip:
 
 .venv/dev-installed: pyproject.toml constraints.txt | $(BIN)/pip
 	@echo "Installing ofuctl, its extras and the test tools into .venv"
-	$(INSTALL) -e '.[dev]'
+	$(INSTALL) uv
+	$(BIN)/uv pip install --quiet --python $(BIN)/python -c constraints.txt -e '.[dev]'
 	@touch $@ .venv/base-installed

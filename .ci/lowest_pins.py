@@ -1,14 +1,13 @@
-"""Prints the lowest version that pyproject.toml allows of each dependency, extras included."""
+"""Prints the lowest version allowed of each dependency and extra, of this project or a folder's."""
 
 import sys
 import tomllib
 from pathlib import Path
 
-project = tomllib.loads((Path(__file__).parents[1] / "pyproject.toml").read_text("utf-8"))[
-    "project"
-]
+path = Path(__file__).parents[1].joinpath(*sys.argv[1:], "pyproject.toml")
+project = tomllib.loads(path.read_text("utf-8"))["project"]
 extras = project["optional-dependencies"]
-del extras["dev"]
+extras.pop("dev", None)
 for requirement in sorted({*project["dependencies"]}.union(*extras.values())):
     name, _, bounds = requirement.partition(">=")
     if not bounds:

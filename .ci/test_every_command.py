@@ -50,6 +50,8 @@ def test_a_service_its_clients_and_its_recording(tmp_path):
             link.step([2.0])
             assert "hot" in ofuctl("status", *connect)
             ofuctl("reset", "hot", *connect)
+            ofuctl("set", "hot", "--x-ref", 0.5, *connect)
+            ofuctl("stop", "hot", *connect)
         command = [*OFUCTL, "watch", "--port", "0", "--json", *connect]
         with subprocess.Popen(command, stdout=subprocess.PIPE) as watch:
             try:

@@ -12,8 +12,9 @@ from ofuctl.installation import is_rig_side, load_own_protocol, needs_full_insta
 if TYPE_CHECKING:
     from controller_service.controller import Controller, Model, warm_up
     from protocol.clock import TickClock
-    from protocol.errors import InputError, RunError
+    from protocol.errors import InputError, RunError, SettingsError
     from protocol.link import Link
+    from protocol.operator import Operator
     from protocol.settings import Settings
 
 __version__ = "0.2.0"
@@ -23,8 +24,10 @@ __all__ = [
     "InputError",
     "Link",
     "Model",
+    "Operator",
     "RunError",
     "Settings",
+    "SettingsError",
     "TickClock",
     "warm_up",
 ]
@@ -34,8 +37,10 @@ _HOMES = {
     "InputError": "protocol.errors",
     "Link": "protocol.link",
     "Model": "controller_service.controller",
+    "Operator": "protocol.operator",
     "RunError": "protocol.errors",
     "Settings": "protocol.settings",
+    "SettingsError": "protocol.errors",
     "TickClock": "protocol.clock",
     "warm_up": "controller_service.controller",
 }

@@ -186,7 +186,11 @@ def stop_child(child: "subprocess.Popen[bytes]", patience: float) -> int:
 
 def split_command(text: str) -> list[str]:
     """A user's command line as words, with no shell. On Windows a backslash belongs to a path."""
-    return shlex.split(text.replace("\\", "\\\\") if sys.platform == "win32" else text)
+    words = shlex.shlex(text, posix=True)
+    words.whitespace_split, words.commenters = True, ""
+    if sys.platform == "win32":
+        words.escape = ""
+    return list(words)
 
 
 def give_way(niceness: int, batch: bool = False) -> None:

@@ -59,10 +59,10 @@ def main() -> None:
         build_app()(prog_name="ofuctl")
     except (InputError, RunError, OSError) as error:
         _fail(str(error), 2 if isinstance(error, InputError) else 1)
-    except ModuleNotFoundError as error:
+    except ModuleNotFoundError:
         if not is_rig_side():
             raise
-        _fail(needs_full_install(f"this command (for {error.name})"), 2)
+        _fail(needs_full_install("this command"), 2)
 
 
 def _fail(message: str, status: int) -> NoReturn:

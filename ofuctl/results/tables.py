@@ -8,6 +8,7 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
+from ofuctl.output import plain
 from protocol.errors import InputError
 
 Row = dict[str, Any]
@@ -70,10 +71,7 @@ def skipped(what: str, reason: str) -> Row:
 
 def as_json(tables: list[Table]) -> dict[str, list[Row]]:
     """Each table's rows by its name. JSON has no infinity or NaN, so they become None."""
-    return {
-        table.name: [{key: _finite(value) for key, value in row.items()} for row in table.rows]
-        for table in tables
-    }
+    return {table.name: plain(table.rows) for table in tables}
 
 
 def claim_folder(folder: Path, owner: str) -> None:
@@ -112,10 +110,6 @@ def write_csv(path: Path, rows: list[Row]) -> None:
 def _never_a_formula(value: object) -> object:
     starts_formula = isinstance(value, str) and value.startswith(("=", "+", "-", "@", "\t", "\r"))
     return f"'{value}" if starts_formula else value
-
-
-def _finite(value: object) -> object:
-    return None if isinstance(value, float) and not math.isfinite(value) else value
 
 
 def _escaped(text: str) -> str:

@@ -1,6 +1,5 @@
 """Recording in the real service."""
 
-
 import numpy as np
 import psutil
 
