@@ -1,4 +1,4 @@
-"""Internal: what the export and both pages derive from a loop's ticks."""
+"""Internal: what the export, the report and the panel derive from a loop's ticks."""
 
 from typing import Any
 

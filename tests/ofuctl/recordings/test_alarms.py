@@ -122,7 +122,8 @@ def test_a_real_trip_and_its_reset_reach_status_and_the_recording(start_service,
         rig.state(4, [0, 0])
     assert service.stop() == 0 and status.count(why) == 1
     (path,) = files(tmp_path)
-    (stretch,) = Recording(path).stretches()
-    assert [(k.tick, k.trip and k.trip.cause) for k in stretch.alarms] == [(2, "x_max"), (4, None)]
+    before, after = Recording(path).stretches()
+    changes = [(k.tick, k.trip and k.trip.cause) for k in before.alarms + after.alarms]
+    assert changes == [(2, "x_max"), (4, None)] and after.actions[0].do == {"reset": True}
     assert f"tripped at 0.02 s: {why}" in findings(ofuctl, path, tmp_path)[0][1]
     assert ofuctl("replay", path)[0] == 0
