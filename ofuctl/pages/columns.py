@@ -64,11 +64,12 @@ class SignalColumns(Columns):
             | {"mode": len(MODES), "alarm": len(ALARMS), "change": 1, "skipped": 1, "action": 1}
             | further
         )
-        self._angles = Unwrapper(settings.x_period)
+        self._angles, self._free = Unwrapper(settings.x_period), settings.x_free
 
     def rows(self, series: Mapping[str, Any]) -> Array:
         """`mode` comes as an index into MODES."""
-        x, x_ref = self._angles.unwrap(series["x"], series["x_ref"])
+        # A free state's set-point is its reading, whose wraps would shift the whole plot.
+        x, x_ref = self._angles.unwrap(series["x"], np.where(self._free, 0.0, series["x_ref"]))
         mode = series["mode"][:, None] == np.arange(len(MODES))
         return super().rows({**series, "x": x, "x_ref": x_ref, "mode": mode})
 
@@ -77,7 +78,7 @@ class SignalColumns(Columns):
         shift = np.zeros(self.count)
         shift[self.slices["x"]] = shift[self.slices["x_ref"]] = self._angles.shift
         low, high = low - shift, high - shift
-        raised = (high[:, self.slices["alarm"]] > 0).any(axis=0)
+        raised = [(stood > 0).any() for stood in high[:, self.slices["alarm"]].T]
         return {
             "modes": MODES,
             "alarms": ALARMS,

@@ -143,10 +143,8 @@ class Board:
         skew = message["time"][-1] - time.time()
         self._skew = skew if abs(skew) > _SAME_CLOCK_SECONDS else 0.0
         # Ticks of a new hello wait for its settings, which may have another shape.
-        if loop := self._loop_of(message):
-            loop.take_ticks(message)
-            if "tripped" in message["mode"]:
-                self._journal.take_tripped_tick(message["plant"])
+        if (loop := self._loop_of(message)) and loop.take_ticks(message):
+            self._journal.take_tripped_tick(message["plant"])
 
     def _take_action(self, message: Message) -> None:
         self._journal.take_action(message)

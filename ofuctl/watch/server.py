@@ -81,7 +81,7 @@ class _Handler(BaseHTTPRequestHandler):
             self._answer(board.events(asked.get("plant")))
         elif path != "/trend":
             self._refuse(HTTPStatus.NOT_FOUND, "there is no such page")
-        elif asked.get("span") in map(str, SPANS):
+        elif asked.get("span") in [str(span) for span in SPANS]:
             self._answer(board.trend(asked.get("plant", ""), int(asked["span"])))
         else:
             self._refuse(HTTPStatus.BAD_REQUEST, f"span must be one of {SPANS} seconds")

@@ -31,7 +31,12 @@ class WatchedLoop:
         self.learned: Message = {}
         self._told = _told_settings(report)
         self._use(Settings.parse(self._told))
-        self._start_afresh()
+        self.history, self._trend = History(self.settings), Trend(self.settings)
+        self._numbers: dict[str, Any] = dict.fromkeys(_NUMBERS)
+        self._heard: float | None = None
+        # Of the last tick: its loop's ID, the changes so far, and whether it was tripped.
+        self._ticking: str | None = None
+        self._changes, self._tripped = 0, False
         self._acted = False
         self.take_report(report, now)
 
@@ -41,8 +46,9 @@ class WatchedLoop:
             self._told, before = told, self.settings
             self._use(Settings.parse(told))
             if _shape(self.settings) != _shape(before):
-                self._start_afresh()
-            elif self.settings.dt != before.dt:
+                self._trend, self.learned = Trend(self.settings), {}
+                self._numbers, self._heard = dict.fromkeys(_NUMBERS), None
+            if (_shape(self.settings), self.settings.dt) != (_shape(before), before.dt):
                 self.history = History(self.settings)
             self.history.settings = self.settings
         self.report, self.gone = report, False
@@ -53,7 +59,8 @@ class WatchedLoop:
     def take_action(self) -> None:
         self._acted = True
 
-    def take_ticks(self, message: Message) -> None:
+    def take_ticks(self, message: Message) -> bool:
+        """A `ticks` message. Returns whether a trip began in it."""
         count, restarted = len(message["tick"]), message["loop"] != self._ticking
         ticks = {name: np.array(message[name], float) for name in _SERIES}
         ticks |= {name: np.array(message.get(name, [None] * count), float) for name in TIMINGS}
@@ -72,6 +79,9 @@ class WatchedLoop:
         self._ticking, self._changes, self._acted = message["loop"], changes[-1], False
         self._numbers |= {name: ticks[name][-1].tolist() for name in _NUMBERS}
         self._heard = message["time"][-1]
+        tripped = np.r_[self._tripped, ticks["mode"] == _MODE_CODES["tripped"]]
+        self._tripped = tripped[-1]
+        return bool((tripped[1:] > tripped[:-1]).any())
 
     def trend(self, span: int, now: float) -> dict[str, Any] | None:
         window = self._trend.window(span, now)
@@ -107,14 +117,6 @@ class WatchedLoop:
 
     def _use(self, settings: Settings) -> None:
         self.settings, self._shown = settings, shown_settings(settings)
-
-    def _start_afresh(self) -> None:
-        self.history, self._trend = History(self.settings), Trend(self.settings)
-        self.learned = {}
-        self._numbers: dict[str, Any] = dict.fromkeys(_NUMBERS)
-        self._heard: float | None = None
-        self._ticking: str | None = None
-        self._changes = 0
 
 
 def _told_settings(report: Message) -> Message:

@@ -235,6 +235,8 @@ class Chart {
     this.update(view);
     if (this.time) this.#showValuesOnHover();
     this.view = await Bokeh.Plotting.show(this.figure, this.canvas);
+    // It takes no keys, so Tab passes it by.
+    this.view.canvas_view.events_el.tabIndex = -1;
   }
 
   remove() {

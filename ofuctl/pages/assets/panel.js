@@ -24,7 +24,7 @@ let eventsShown = null;
 let outcomeTimer = null;
 
 const overview = new Overview(choose, send);
-const faceplate = new Faceplate(send, (text) => showOutcome(text, true));
+const faceplate = new Faceplate(send, (text) => showOutcome(text, "problem"));
 const feed = new PlotFeed(() => faceplate.loop, get);
 
 /** The token is taken out of the address, so that a copied link or a screenshot does not hold it. */
@@ -73,21 +73,26 @@ async function send(plant, what, values) {
     const {error, done, warnings = []} = await response.json();
     if (response.ok) {
       const text = done ?? (what === "stop" ? "stopped; u_safe holds until a reset" : "reset");
-      showOutcome(`${about}Done: ${[text, ...warnings].join("; ")}`, warnings.length > 0);
-    } else showOutcome(`${about}${response.status === 504 ? unsure : "Refused"}: ${error}`, true);
+      showOutcome(
+        `${about}Done: ${[text, ...warnings].join("; ")}`,
+        warnings.length ? "caution" : "",
+      );
+    } else
+      showOutcome(`${about}${response.status === 504 ? unsure : "Refused"}: ${error}`, "problem");
     return response.ok;
   } catch {
-    showOutcome(`${about}${unsure}: ofuctl watch does not answer.`, true);
+    showOutcome(`${about}${unsure}: ofuctl watch does not answer.`, "problem");
     return false;
   }
 }
 
-/** A problem stays until the next command. */
-function showOutcome(text, problem = false) {
+/** A `level` of problem stays until the next command, so it says when it was. */
+function showOutcome(text, level = "") {
+  const stays = level === "problem";
   clearTimeout(outcomeTimer);
-  setText(byId("outcome"), text);
-  byId("outcome").classList.toggle("problem", problem);
-  if (text && !problem) outcomeTimer = setTimeout(() => showOutcome(""), OUTCOME_MS);
+  setText(byId("outcome"), stays ? `${clockTime(Date.now() / 1000)} ${text}` : text);
+  byId("outcome").dataset.level = level;
+  if (text && !stays) outcomeTimer = setTimeout(() => showOutcome(""), OUTCOME_MS);
 }
 
 /** The last state. If that is old, nothing is known of any loop. */

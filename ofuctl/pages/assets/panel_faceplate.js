@@ -9,6 +9,12 @@ const STALE_BECAUSE = {
   unknown: "These values are out of date.",
 };
 
+function profileText({time, duration}, dt) {
+  if (time > duration) return "The profile has ended, and its last set-point holds.";
+  const text = (length) => (dt ? formatDuration(length, 3) : `${length} ticks`);
+  return `Following a profile: ${text(Math.round(time))} of ${text(duration)}.`;
+}
+
 /** One signal's number, with a field for a new value if there is an `entry` to call it by. */
 class Tile {
   constructor(name, unit, entry) {
@@ -173,7 +179,7 @@ class Faceplate {
     this.loads.forEach((tile, k) => tile.show(d?.[k], s.d_scale[k]));
   }
 
-  #showControls({state, mode, orders, takes_orders: able, rig_x_ref}) {
+  #showControls({state, mode, dt, orders, takes_orders: able, rig_x_ref}) {
     const known = state !== "unknown";
     const ready = known && able && state !== "gone";
     const manual = Boolean(orders?.manual);
@@ -192,10 +198,9 @@ class Faceplate {
     const {profile} = orders ?? {};
     const rigs =
       rig_x_ref?.length === 1 ? `; the rig asks for ${this.states[0].exact(rig_x_ref[0])}` : "";
-    const done = profile && formatDuration(Math.round(Math.min(profile.time, profile.duration)));
     const standing = [
       manual && "The input is set by hand.",
-      profile && `Following a profile: ${done} of ${formatDuration(profile.duration)}.`,
+      profile && profileText(profile, dt),
       !profile && orders?.x_ref && `The set-point is the operator's${rigs}.`,
       orders?.frozen && "Learning is frozen.",
       !able &&
@@ -211,7 +216,7 @@ class Faceplate {
     const typed = tiles.map((tile) => tile.field?.value.trim() ?? "");
     if (!typed.some(Boolean)) return this.refuse("Type the new value first.");
     // A free state has no field, and its entry is ignored.
-    const kept = (k) => present?.[k] ?? (tiles[k].field ? NaN : 0);
+    const kept = (k) => (tiles[k].field ? present?.[k] : 0);
     const values = typed.map((text, k) => (text ? parseNumber(text) : kept(k)));
     const wrong = values.findIndex((value) => !Number.isFinite(value));
     if (wrong >= 0) {

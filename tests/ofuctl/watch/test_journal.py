@@ -50,6 +50,11 @@ def test_no_trip_goes_unannounced(messages):
     assert [kind for kind, _ in follow(RUNNING, *messages)[1]] == ["trip"]
 
 
+def test_a_tripped_tick_that_is_told_after_the_reset_is_no_new_trip():
+    tick = ticks([1]) | {"mode": ["tripped"]}
+    assert len(follow(RUNNING, tick, TRIPPED, RUNNING, tick, RUNNING)[1]) == 1
+
+
 def test_a_trip_that_returns_straight_after_its_reset_is_a_new_one():
     again = TRIPPED | {"trip": TRIP.as_dict() | {"time": TRIP.time + 1}}
     assert len(follow(TRIPPED, again, again)[1]) == 2

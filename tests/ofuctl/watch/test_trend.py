@@ -14,7 +14,13 @@ START, DAY = 1.8e9, 86400
 
 def add(trend, times, x, dt=1.0, interrupted=False):
     x, zeros = np.array(x, float)[:, None], np.zeros(len(times))
-    ticks = {"time": START + np.array(times), "x": x, "x_ref": 0 * zeros, "u": zeros, "mode": zeros}
+    ticks = {
+        "time": START + np.array(times),
+        "x": x,
+        "x_ref": zeros[:, None],
+        "u": zeros,
+        "mode": zeros,
+    }
     trend.add(ticks, dt, interrupted)
 
 
