@@ -56,6 +56,7 @@ class ClockAxis extends TimeAxis {
   }
 
   link(chart) {
+    chart.xAxis.ticker = chart.figure.xgrid.ticker = new Bokeh.FixedTicker({ticks: []});
     this.charts.add(chart);
     this.#placeTicks(chart);
   }
@@ -74,8 +75,7 @@ class ClockAxis extends TimeAxis {
     const ticks = range(Math.floor((end - first) / step) + 1).map((k) => first + k * step);
     xAxis.formatter.doFormat = (times) =>
       times.map((t) => clockTime(t).slice(0, step < 60 ? 8 : 5));
-    if (xAxis.ticker instanceof Bokeh.FixedTicker) xAxis.ticker.ticks = ticks;
-    else xAxis.ticker = new Bokeh.FixedTicker({ticks});
+    xAxis.ticker.ticks = ticks;
   }
 }
 
