@@ -31,15 +31,16 @@ from controller_service.methods.orders import FROZEN, FROZEN_BLANK, LEARNING
 from controller_service.modes import alarm_names, alarm_trip, next_mode, warning_of
 from controller_service.outlook import Outlook
 from controller_service.response import Response, describe
-from controller_service.supervision.supervisor import Supervisor, restart
+from controller_service.retuning import retuned
+from controller_service.supervision.supervisor import restart
 from controller_service.vectors import SignalWriter
 from protocol.arrays import Array, as_vector
 from protocol.box import Box
-from protocol.errors import InputError, SettingsError
+from protocol.errors import InputError
 from protocol.input_limits import InputLimits
 from protocol.law import Law
 from protocol.messages import MODES
-from protocol.settings import LIVE, Settings, StartingModel
+from protocol.settings import Settings, StartingModel
 from protocol.stepping import fresh_memory
 from protocol.trips import Trip, trip_warning
 
@@ -161,7 +162,7 @@ class Controller:
         self._fitted = self._always_fitted or extras is not None
         if not fittings.are_needed:
             return self._compute()
-        fittings.enter(1 + _skipped(self._events))
+        fittings.enter(_skipped(self._events))
         fittings.unwrap_ahead(coming)
         self._compute()
         fittings.leave(self.mode)
@@ -252,15 +253,7 @@ class Controller:
 
         Only the settings in `protocol.settings.LIVE` may differ. Otherwise, SettingsError.
         """
-        old, new = self.settings.as_dict(), settings.as_dict()
-        if fixed := [name for name in new if name not in LIVE and new[name] != old[name]]:
-            raise SettingsError(f"{', '.join(fixed)} cannot change while the loop runs")
-        method, _ = snapshots.load(self.snapshot(), settings)
-        if isinstance(method, AutoMethod):
-            method.retune()
-        # The supervisor counts in scales, so under new ones it has to begin again.
-        if new["x_scale"] != old["x_scale"]:
-            method.loop.supervisor.overwrite(Supervisor(settings), spare=method)
+        method = retuned(self.snapshot(), self.settings, settings)
         self.settings, self._limits = settings, InputLimits(settings)
         self._box.set_limits(settings)
         self._install(method)
@@ -434,7 +427,7 @@ class Controller:
         self.restore(snapshot)
         self._start_over()
         self._box.outside_ticks = 0
-        self._u[:] = self._loop.smooth_u[:] = self.settings.u_safe
+        self._u[:] = self.settings.u_safe
         self._loop.stepping[:] = fresh_memory(self.settings)
 
     def __reduce__(self) -> tuple[Any, ...]:

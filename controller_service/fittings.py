@@ -1,6 +1,7 @@
-"""Internal: between the rig's signals and the smooth, unwrapped ones that the methods work on.
+"""Internal: unwrapping angles before a tick, and bringing the input onto its steps after it.
 
-The frame holds the methods' signals during a tick, and the rig's before and after it.
+Only during the tick does the frame hold unwrapped angles. The methods learn from the steps as they
+were really applied, which stir the plant well.
 """
 
 import math
@@ -11,7 +12,7 @@ from controller_service.methods.tick import Loop
 from protocol.angles import Angles
 from protocol.arrays import Array
 from protocol.settings import Settings
-from protocol.stepping import LEVEL, Stepper
+from protocol.stepping import Stepper
 
 # The other way round must be shorter by twice this share of a turn, or noise would choose.
 _STICKINESS = 0.02
@@ -23,19 +24,14 @@ class Fittings:
         self._stepper = Stepper(settings, loop.stepping)
         self.are_needed = bool(self._angles.wrapping or self._stepper.inputs)
 
-    def enter(self, ticks: int) -> None:
-        """Before a tick that comes `ticks` after the last."""
+    def enter(self, skipped: int) -> None:
+        """Before a tick, which follows `skipped` unseen ones."""
         loop, stepper = self._loop, self._stepper
         self._read, self._asked = loop.x.tolist(), loop.x_ref.tolist()
         if self._angles.wrapping:
             self._unwrap()
-        self._applied = loop.u_applied.tolist()
-        stepper.note(self._applied, ticks)
-        for j in stepper.inputs:
-            # The switching between levels is a part of the plant, as long as it is obeyed.
-            if abs(self._applied[j] - loop.u[j]) <= stepper.tolerances[j]:
-                loop.u_applied[j] = loop.smooth_u[j]
-            loop.u[j] = loop.smooth_u[j]
+        stepper.wait(skipped)
+        stepper.note(loop.u_applied.tolist())
 
     def _unwrap(self) -> None:
         loop = self._loop
@@ -61,18 +57,7 @@ class Fittings:
             loop.x[i], loop.x_ref[i] = self._read[i], self._asked[i]
         if not stepper.inputs:
             return
-        loop.smooth_u[:], loop.u_applied[:] = loop.u, self._applied
         if mode in ("safe", "tripped"):
-            loop.u[:] = self._towards_safe(mode)
+            loop.u[:] = stepper.admit(loop.u.tolist(), waits=False)
         else:
             loop.u[:] = stepper.modulate(loop.u.tolist())
-
-    def _towards_safe(self, mode: str) -> list[float]:
-        """The ramp goes on from the level in force, which may be far from the average."""
-        loop, stepper = self._loop, self._stepper
-        u = loop.u.tolist()
-        if mode == "safe":
-            ramp = stepper.limits.towards_safe(loop.stepping[LEVEL].tolist(), None)
-            u = [ramp[j] if j in stepper.inputs else u[j] for j in range(loop.m)]
-        loop.smooth_u[:] = u = stepper.admit(u, waits=False)
-        return u

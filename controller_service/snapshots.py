@@ -26,7 +26,7 @@ _LEARNED = "learned."
 # These parts are soon made up again, so a snapshot may lack them or have them in another shape.
 _DISPENSABLE = (
     *("loop.terms.", "loop.supervisor.", "loop.unwatched", "loop.orders.", "loop.loads."),
-    *("loop.aim", "loop.smooth_u", "loop.stepping"),
+    *("loop.aim", "loop.stepping"),
 )
 
 Snapshot = dict[str, np.ndarray]

@@ -11,6 +11,8 @@ FIRST_ACTIVITY = 10.0
 _ACTIVITY_DECAY = 0.95
 # A jump that is this many times the threshold is doubted for longer.
 _ABSURD_JUMP, _ABSURD_JUMP_TICKS = 4.0, 5
+# A load's jump that is believed only when the next reading agrees, and a size that never is.
+_LOAD_JUMP, LARGEST_LOAD = 5.0, 1e6
 
 
 def ticks_to_doubt(jump: float, error: float, activity: float, factor: float, ticks: int) -> int:
@@ -27,3 +29,9 @@ def ticks_to_doubt(jump: float, error: float, activity: float, factor: float, ti
 def next_activity(activity: float, jump: float) -> float:
     """The size of the recent jumps, once this one has been accepted."""
     return max(jump, _ACTIVITY_DECAY * activity)
+
+
+def is_believable_load(d: float, believed: float, last_read: float) -> bool:
+    """Loads are fed forward, so a wild one would be a wild input. Sizes are in d_scale."""
+    agrees = abs(d - believed) < _LOAD_JUMP or abs(d - last_read) < _LOAD_JUMP
+    return agrees and abs(d) < LARGEST_LOAD

@@ -1,6 +1,7 @@
 """Internal: the values that a stepped actuator can take."""
 
 import math
+from collections.abc import Iterable
 
 # In steps. Within this, a value is on its level.
 GRID_TOLERANCE = 1e-9
@@ -20,3 +21,11 @@ def nearest_level(u: float, origin: float, step: float, within: tuple[float, flo
 def whole_steps(move: float, step: float) -> float:
     """The part of a move that a stepped actuator can make. A `step` of 0 means none."""
     return step * math.floor(move / step + GRID_TOLERANCE) if step and move < math.inf else move
+
+
+def same_levels(origins: Iterable[float], others: Iterable[float], steps: Iterable[float]) -> bool:
+    """Whether steps counted from either origin are the same ones."""
+    return all(
+        not step or abs(math.remainder(origin - other, step)) <= GRID_TOLERANCE * step
+        for origin, other, step in zip(origins, others, steps, strict=True)
+    )

@@ -239,6 +239,8 @@ class Link:
             if self.mode == "safe" != before and self.settings.trip_on_safe:
                 self._latch.latch(Trip("safe"), reading)
         self._applied = self._limited(u, last, before)
+        if rider.stepper.inputs:
+            self._applied = self._stepped(self._applied, last)
         if self.mode != self._log.mode or self.alarms != self._log.alarms:
             self._log.note(self.mode, self.alarms, self.warning)
         return np.array(self._applied)
@@ -248,6 +250,7 @@ class Link:
         if ticks > 0:
             self.tick += int(ticks)
             self._rider.readings.history.clear()
+            self._rider.stepper.wait(int(ticks))
 
     def start_episode(self) -> None:
         """Say that the plant was reset, so the next state does not follow from the last."""
@@ -421,7 +424,7 @@ class Link:
         if self.trip is not None or now - self._last_answer >= self._ride_through:
             u, self.mode = self._rider.limits.u_safe, "safe"
         else:
-            u, self.mode = self._rider.ride()
+            u, self.mode = self._rider.ride(self._d)
         self.answered = False
         self.round_trip = self.compute_time = None
         self.warning = self.error or "no reply from the controller in time"
@@ -445,3 +448,11 @@ class Link:
         if self.mode == "safe":
             return limits.towards_safe(last, self._applied if before == "safe" else None)
         return clamped(u, limits.window(last))
+
+    def _stepped(self, u: list[float], last: list[float]) -> list[float]:
+        """The controller has chosen its levels already, but a reply may be the first in a while."""
+        stepper = self._rider.stepper
+        stepper.note(last)
+        if self.mode == "fallback" and not self.answered:
+            return stepper.modulate(u)
+        return stepper.admit(u, waits=self.mode not in ("safe", "tripped"))

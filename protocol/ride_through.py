@@ -1,14 +1,16 @@
 """Internal: the input for a tick that the controller does not serve."""
 
 import math
-from operator import mul
+from operator import add, mul, sub
 from typing import Any
 
 from protocol.alarms import FAULT_ALARMS
+from protocol.glitches import is_believable_load
 from protocol.input_limits import InputLimits, Window, clamped
 from protocol.messages import Message, integer, vector
 from protocol.readings import HISTORY_TICKS, Readings
 from protocol.settings import Settings
+from protocol.stepping import Stepper, fresh_memory
 
 # A reading has fallen away at twice its recent error and this many scales more.
 _FALLEN_AWAY = 3.0
@@ -21,13 +23,17 @@ class RideThrough:
     """Applies the controller's last law, for as long as the plant seems to answer it."""
 
     def __init__(self, settings: Settings) -> None:
-        self.readings = Readings(settings.x_scale.tolist())
+        self.readings = Readings(settings)
+        self._stepping = fresh_memory(settings)
         # The law is kept as it came and read only when needed, which is seldom.
         self._law: Any = None
         self._x_ref = [0.0] * settings.n
         self._guided_u = settings.u_safe.tolist()
         self._unguided_ticks = self._pushing_ticks = 0
         self._blind = False
+        # Since the controller last answered: the loads believed and last read, and the law's last u.
+        self._loads: tuple[list[float], list[float]] | None = None
+        self._wanted: list[float] = []
         # The range, narrowed by the law's own bounds.
         self._window: Window = []
         # Per state: its largest error before the link was lost, and its least during a push.
@@ -36,7 +42,9 @@ class RideThrough:
         self.set_limits(settings)
 
     def set_limits(self, settings: Settings) -> None:
-        self.limits, self.readings.x_scale = InputLimits(settings), settings.x_scale.tolist()
+        self.limits, self.stepper = InputLimits(settings), Stepper(settings, self._stepping)
+        self.readings.set_limits(settings)
+        self._d_scale = settings.d_scale.tolist()
         self._hold_ticks, tick_s = settings.hold_ticks, settings.dt or 1.0
         usual = max(_PATIENCE_S / tick_s, _PATIENCE_TICKS) * tick_s
         self._patience = (settings.alarm_time or settings.response_time or usual) / tick_s
@@ -44,9 +52,10 @@ class RideThrough:
     def guided(self, control: Message, u: list[float], x_ref: list[float]) -> None:
         """The controller served this tick, and may have handed over its law or withdrawn it."""
         self._guided_u, self._usual_errors, self._pushing_ticks = u, [], 0
+        self._loads, self._wanted = None, []
         mode, alarms = control.get("mode", "normal"), control.get("alarms")
         # A controller that is holding has already used up some of the ticks for that.
-        self._unguided_ticks = 0 if mode == "normal" else self._unguided_ticks + 1
+        self._unguided_ticks = 0 if mode in ("normal", "manual") else self._unguided_ticks + 1
         self._blind = isinstance(alarms, list) and any(name in alarms for name in FAULT_ALARMS)
         if "law" in control:
             self._law, self._x_ref = control["law"], x_ref
@@ -58,19 +67,19 @@ class RideThrough:
             # A new set-point always asks for a law, so this controller has none for it.
             self._law = None
 
-    def ride(self) -> tuple[list[float], str]:
-        """The input, before the rate limit, and the mode for the newest reading."""
+    def ride(self, d: list[float] | None = None) -> tuple[list[float], str]:
+        """The input, before the rate limit, and the mode for the newest reading and loads."""
         x, held = self.readings.history[0]
-        u = None if x is None or self._blind else self._apply_law()
+        u = None if x is None or self._blind else self._apply_law(d)
         if u is not None and self._is_answered(u):
-            self._unguided_ticks = 0
+            self._unguided_ticks, self._wanted = 0, u
             return u, "fallback"
         self._unguided_ticks += 1
         if self._unguided_ticks > self._hold_ticks:
             return self.limits.u_safe, "safe"
         return held if u is None else self._guided_u, "hold"
 
-    def _apply_law(self) -> list[float] | None:
+    def _apply_law(self, d: list[float] | None) -> list[float] | None:
         """None without a law or a finite result."""
         law, m = self._law, len(self._guided_u)
         if law is None:
@@ -79,10 +88,16 @@ class RideThrough:
             past = [integer(name, law.get(name, 0)) for name in ("past_states", "past_inputs")]
             if max(past) >= HISTORY_TICKS:
                 raise ValueError("the law looks back too far")
-            regressor = self.readings.regressor(*past)
+            centre = vector("centre", law.get("centre", self._x_ref), len(self._x_ref))
+            regressor = self.readings.regressor(past[0], past[1], centre)
+            for j in self.stepper.inputs if self._wanted else ():
+                # Levels in place of their average would keep driving the law into its bounds.
+                regressor[len(centre) * (1 + past[0]) + j :: m] = [self._wanted[j]] * past[1]
             gain = [vector("gain", row, len(regressor)) for row in law["gain"]]
             bias = vector("bias", law["bias"], m)
             u = [b + sum(map(mul, row, regressor)) for b, row in zip(bias, gain, strict=True)]
+            if "load_gain" in law:
+                u = list(map(add, u, self._against_loads(law, d)))
             # Nil becomes NaN, which bounds nothing.
             low, high = (vector(name, law.get(name) or [None] * m, m) for name in ("low", "high"))
         except (ValueError, TypeError, KeyError, AttributeError):
@@ -93,6 +108,25 @@ class RideThrough:
             for bottom, top, (least, most) in zip(low, high, self.limits.range, strict=True)
         ]
         return clamped(u, self._window) if math.isfinite(sum(u)) else None
+
+    def _against_loads(self, law: Message, d: list[float] | None) -> list[float]:
+        """A load that is missing, or has jumped too far to believe, keeps its last value."""
+        count = len(self._d_scale)
+        then = vector("d", law["d"], count)
+        read = d if d is not None and len(d) == count else [math.nan] * count
+        believed, last_read = self._loads or (then, then)
+        self._loads = (
+            [
+                now if is_believable_load(now / scale, held / scale, before / scale) else held
+                for now, held, before, scale in zip(
+                    read, believed, last_read, self._d_scale, strict=True
+                )
+            ],
+            read,
+        )
+        change = list(map(sub, self._loads[0], then))
+        rows = zip(law["load_gain"], self._guided_u, strict=True)
+        return [sum(map(mul, vector("load_gain", row, count), change)) for row, _ in rows]
 
     def _is_answered(self, u: list[float]) -> bool:
         """False if the law wants full power for a reading that may have lost the plant."""

@@ -13,16 +13,14 @@ from protocol.input_limits import InputLimits
 from protocol.levels import GRID_TOLERANCE, nearest_level
 from protocol.settings import Settings
 
-# Rows of the memory: the level last given, the ticks that it has stood, the debt, and the input
-# last reported.
-LEVEL, STOOD, DEBT, REPORTED = range(4)
 # Without a step, a reported input has moved once it differs by this share of its scale.
 _MOVED = 0.02
 _LONG_AGO = 1e15
 
 
 def fresh_memory(settings: Settings) -> Array:
-    """Shape (4, m), for an actuator that has long been at u_safe."""
+    """For an actuator that has long been at u_safe. The rows (m,) are the level last given, the
+    ticks that it has stood, the debt, and the input last reported."""
     m = settings.m
     return np.array([settings.u_safe, np.full(m, _LONG_AGO), np.zeros(m), settings.u_safe])
 
@@ -31,22 +29,26 @@ class Stepper:
     """Each tick calls `note`, and then `modulate` or `admit`. It changes `memory` in place."""
 
     def __init__(self, settings: Settings, memory: Array) -> None:
-        self.memory, self.limits = memory, InputLimits(settings)
+        self.memory, self._limits = memory, InputLimits(settings)
         self._level, self._stood, self._debt, self._reported = (row.data for row in memory)
         ticks = np.ceil(settings.u_dwell / (settings.dt or 1.0) - GRID_TOLERANCE).clip(1)
         self._steps, self._dwells = settings.u_step.tolist(), ticks.tolist()
-        self.tolerances = np.where(settings.u_step, settings.u_step / 2, _MOVED * settings.u_scale)
+        self._tolerances = np.where(settings.u_step, settings.u_step / 2, _MOVED * settings.u_scale)
         self.inputs: list[int] = np.flatnonzero(settings.u_step + settings.u_dwell).tolist()
 
-    def note(self, applied: list[float], ticks: int = 1) -> None:
-        """`applied` has driven the plant for the last `ticks`."""
+    def wait(self, ticks: int) -> None:
         for j in self.inputs:
             self._stood[j] += ticks
-            if abs(applied[j] - self._reported[j]) > self.tolerances[j]:
+
+    def note(self, applied: list[float]) -> None:
+        """`applied` has driven the plant for the last tick."""
+        for j in self.inputs:
+            self._stood[j] += 1.0
+            if abs(applied[j] - self._reported[j]) > self._tolerances[j]:
                 # The dwell counts from when the actuator really moved, whoever moved it.
                 self._reported[j], self._stood[j] = applied[j], 1.0
-                if abs(applied[j] - self._level[j]) > self.tolerances[j]:
-                    self._level[j] = self._nearest(j, applied[j], self.limits.range[j])
+                if abs(applied[j] - self._level[j]) > self._tolerances[j]:
+                    self._level[j] = self._nearest(j, applied[j], self._limits.range[j])
 
     def modulate(self, wanted: list[float]) -> list[float]:
         """Levels whose average is `wanted`."""
@@ -61,9 +63,9 @@ class Stepper:
 
     def admit(self, u: list[float], waits: bool) -> list[float]:
         """The nearest levels within the range and the rate. The way to u_safe never `waits`."""
-        u, window = list(u), self.limits.window(self._level.tolist())
+        u, window = list(u), self._limits.window(self._level.tolist())
         for j in self.inputs:
-            level, (low, high) = self._level[j], self.limits.range[j]
+            level, (low, high) = self._level[j], self._limits.range[j]
             if waits and self._stood[j] < self._dwells[j] and low <= level <= high:
                 u[j] = level
                 continue
@@ -76,5 +78,5 @@ class Stepper:
 
     def _nearest(self, j: int, u: float, within: tuple[float, float]) -> float:
         if self._steps[j] and math.isfinite(u):
-            return nearest_level(u, self.limits.range[j][0], self._steps[j], within)
+            return nearest_level(u, self._limits.range[j][0], self._steps[j], within)
         return min(max(u, within[0]), within[1])

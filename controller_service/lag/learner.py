@@ -9,6 +9,7 @@ from controller_service.lag.challenge import StructureSearch
 from controller_service.lag.fit import LagFit
 from controller_service.lag.history import BLOCKS, RUNGS, History
 from controller_service.lag.law import LagLaw
+from controller_service.lag.load_timing import LoadTiming
 from controller_service.lag.model import STEP_BLOCKS
 from controller_service.lag.scout import Scout
 from controller_service.lag.sensors import Sensors, block_variance
@@ -44,6 +45,7 @@ class LagLearner(Workspace):
     fits: tuple[LagFit, ...]
     search: StructureSearch
     scout: Scout
+    load_timing: LoadTiming
     law: LagLaw
     has_law: int
     # The fits learn from blocks of 2^rung ticks. Without a model, the rung is at least this.
@@ -71,28 +73,22 @@ class LagLearner(Workspace):
     surprised: int
     # Whether the model has ever brought the plant to rest.
     has_rested: int
+    # Whether a soft limit is holding the input back, so that an error is no fault of the model.
+    held_back: int
+    # The measured loads when they last counted as moved.
+    load_anchor: Vector
     KEPT = (
         *("sample", "reference", "history", "sensors", "fits", "search", "scout", "law", "has_law"),
         *("rung", "waiting", "waited", "deaf_until", "moved", "second_chance", "wants_test"),
-        *(
-            "credit",
-            "row",
-            "stale",
-            "unread",
-            "quiet",
-            "trouble",
-            "surprised",
-            "has_rested",
-            "awoke",
-            "anchor",
-        ),
+        *("credit", "row", "stale", "unread", "quiet", "trouble", "surprised", "has_rested"),
+        *("awoke", "anchor", "held_back", "load_anchor", "load_timing"),
     )
 
     def __init__(self, n: int, m: int, tunables: LagTunables, seed: int, loads: int = 0) -> None:
         self.n, self.m, self.tunables = n, m, tunables
         self.history, self.sensors = History(n, m + loads), Sensors(n)
         self.sample, self.reference = np.zeros_like(self.history.first), mx.zeros(n)
-        self.anchor, self.free = np.zeros((2, n))
+        (self.anchor, self.free), self.load_anchor = np.zeros((2, n)), np.zeros(loads)
         order, delay, unknowns = _limits(n, m, loads)
         *fits, trial, scout = (
             LagFit(n, m, row % n, unknowns, tunables, loads) for row in range(n + 2)
@@ -100,6 +96,7 @@ class LagLearner(Workspace):
         self.fits = tuple(fits)
         self.search = StructureSearch(self.history, self.sensors, trial, (order, delay), seed)
         self.scout = Scout(self.search, scout)
+        self.load_timing = LoadTiming(self.history, trial, delay)
         self.law = LagLaw(self.fits, self.history, order, delay)
 
     @staticmethod
@@ -109,7 +106,13 @@ class LagLearner(Workspace):
         m += loads
         planned = mx.padded(n * (order + 1) + m * (delay + MAX_TERMS))
         fits = (n + 2) * (mx.padded(unknowns) ** 2 + 24 * (n + m) + 2 * BLOCKS)
-        return RUNGS * BLOCKS * (n + m + 2) + fits + 12 * planned**2 + 120 * (n + 1) * (m + 1)
+        return (
+            RUNGS * BLOCKS * (n + m + 2)
+            + fits
+            + 12 * planned**2
+            + 3 * BLOCKS
+            + 120 * (n + 1) * (m + 1)
+        )
 
     def is_sound(self) -> bool:
         """Whether loaded values keep the kernels, which check no bounds, within their arrays."""

@@ -9,8 +9,8 @@ from controller_service.lag import fit as lag
 from controller_service.lag import history as past
 from controller_service.lag import law as laws
 from controller_service.lag import learner as knows
+from controller_service.lag import load_timing, stride, update
 from controller_service.lag import scout as scouting
-from controller_service.lag import stride, update
 from controller_service.lag.challenge import challenge, refit
 from controller_service.lag.history import READ, block, completed
 from controller_service.lag.learner import ROUND_BLOCKS, LagLearner
@@ -22,6 +22,8 @@ from controller_service.numerics.kernels import kernel
 _UNIT_BLOCKS, _SET_UP_BLOCKS, _SMALL_FIT = 300, 8, 12
 # At rest, the law is renewed only after so many blocks.
 _RESTING_BLOCKS = 32
+# While a limit holds the plant back and all goes as foreseen, the search runs after so many.
+_HELD_BLOCKS = 16
 # An error of this many deviations is not noise, and a model is failing at this many variances.
 _STIRRING, _FAILING = 5.0, 20.0
 # Smaller moves and errors than this, in scales, neither teach nor call for a test.
@@ -91,10 +93,13 @@ def learn(learner: LagLearner) -> bool:
     # A retest that goes unanswered is a failure of the model too.
     unexplained = learner.has_law != 0 and (failing or learner.waiting != 0)
     learner.trouble += unexplained and knows.real_error(learner) > 1.0
+    load_timing.note_block(learner.load_timing)
     stride.send_scout(learner, worst, failing)
-    if learner.quiet < 2.0 * tunables.patience * knows.longest_grip(learner):
+    foreseen = learner.held_back and learner.has_rested and not (learner.surprised or failing)
+    due = not foreseen or learner.fits[0].next % _HELD_BLOCKS == 0
+    if due and learner.quiet < 2.0 * tunables.patience * knows.longest_grip(learner):
         learner.credit, learner.stale = ROUND_BLOCKS * learner.n, 1
-    learner.stale |= learner.quiet % _RESTING_BLOCKS == 0
+    learner.stale |= due and learner.quiet % _RESTING_BLOCKS == 0
     return True
 
 
@@ -102,6 +107,12 @@ def learn(learner: LagLearner) -> bool:
 def search(learner: LagLearner) -> int:
     """One unit of the search for structure. Returns how many models it tried."""
     tried, spent, trial = 0, 0, learner.search.trial
+    if learner.load_timing.due and learner.has_law:
+        learner.load_timing.due, learner.stale = 0, 1
+        for i in range(learner.n):
+            for j in range(learner.m, trial.width):
+                load_timing.retime(learner.load_timing, learner.fits[i], learner.rung, j)
+        return 1
     while spent < min(_UNIT_BLOCKS, learner.credit):
         learner.row = (learner.row + 1) % learner.n
         challenge(learner.search, learner.fits[learner.row], learner.rung)

@@ -55,9 +55,7 @@ class Pilot(Workspace):
     low: Vector
     high: Vector
     pull: Vector
-    # Whether a soft limit is holding the input back, so that a lack of progress proves nothing.
-    held_back: int
-    KEPT = ("test", "stall", "u", "least", "greatest", "probe", "sides", "held_back")
+    KEPT = ("test", "stall", "u", "least", "greatest", "probe", "sides")
 
     def __init__(self, learner: LagLearner, probing: float) -> None:
         self.learner, self.test, self.probing = learner, StepTest(learner), probing
@@ -141,7 +139,7 @@ def act(pilot: Pilot, low: Array, high: Array, followed: bool) -> None:
     laws.demand(learner.law, learner.reference)
     mx.copy_vector(pilot.u, learner.law.wanted)
     project(pilot.u, learner.law.regulator.H, pilot.low, pilot.high, pilot.pull)
-    stall.watch(pilot.stall, pilot.u, followed and not pilot.held_back)
+    stall.watch(pilot.stall, pilot.u, followed and not learner.held_back)
     for j in range(learner.m if followed else 0):
         pilot.u[j] = min(max(pilot.u[j] + pilot.probe[j], pilot.low[j]), pilot.high[j])
 

@@ -214,8 +214,8 @@ def _move_origin(loop: Loop, scaling: Scaling) -> float:
     """Move the origin to the set-point. Returns the size of the scaled error."""
     squared = 0.0
     for i in range(loop.n):
-        reach = _MAX_ORIGIN_DISTANCE * scaling.x_unit[i]
-        scaling.x_origin[i] = min(max(loop.x_ref[i], loop.x[i] - reach), loop.x[i] + reach)
+        far = _MAX_ORIGIN_DISTANCE * scaling.x_unit[i]
+        scaling.x_origin[i] = min(max(loop.x_ref[i], loop.x[i] - far), loop.x[i] + far)
         squared += ((loop.x[i] - loop.x_ref[i]) / scaling.x_unit[i]) ** 2
     return math.sqrt(squared)
 
@@ -277,9 +277,9 @@ def _plan(method: AutoMethod, u: Array, low: Array, high: Array) -> None:
         release(planner)
     else:
         if method.arbiter.lag_in_charge:
-            foresight.describe_lag(planner.loop, learner)
+            foresight.describe_lag(planner.closed, learner)
         else:
-            foresight.describe_state(planner.loop, _state(method), scaling)
+            foresight.describe_state(planner.closed, _state(method), scaling)
         unbounded = learner.law.wanted if method.arbiter.lag_in_charge else _state(method).wanted
         inside = True
         for a in range(loop.m):
@@ -289,7 +289,7 @@ def _plan(method: AutoMethod, u: Array, low: Array, high: Array) -> None:
         mx.copy_vector(wanted, u if inside else unbounded)
         had_time = loop.frame[io.WORK] >= method.units
         if foresight.plan_input(method.foresight, loop, scaling, wanted, low, high, had_time):
-            project(wanted, planner.loop.H, planner.low, planner.high, pilot.pull)
+            project(wanted, planner.closed.H, planner.low, planner.high, pilot.pull)
             mx.copy_vector(u, wanted)
-    pilot.held_back = planner.binds
+    learner.held_back = planner.binds
     method.outcome |= foresight.report(method.foresight, loop, scaling, learner.sensors.variance)

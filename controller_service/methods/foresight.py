@@ -86,6 +86,7 @@ def describe_lag(closed: ClosedLoop, learner: LagLearner) -> None:
                 add_term(closed, m + i, j, int(model.delay[i, j]) + k, model.B[k, i, j])
         closed.constant[m + i], closed.origin[i] = law.load[i], 0.0
         closed.noise[i] = math.sqrt(knows.block_noise(learner, i))
+        closed.error[i] = math.sqrt(learner.fits[i].unrest)
     for a in range(m):
         closed.constant[a], closed.S[a] = law.wanted[a] - from_past(closed, a), regulator.S[a]
     _describe_loads(closed, learner)
@@ -128,7 +129,11 @@ def describe_state(closed: ClosedLoop, learner: StateLearner, scaling: Scaling) 
             else:
                 age = 1 + (j - layout.inputs) // m if j < layout.now else 0
                 add_term(closed, row, (j - layout.inputs) % m, age, weight)
+    for a in range(m):
+        plan.z[layout.now + a] = learner.u[a]
+    variance = abs(mx.quadratic(plan.C, plan.z))
     for i in range(n):
+        closed.error[i] = math.sqrt(variance * plan.share[i])
         set_past(closed, m + i, 1, plan.z[i])
         if layout.past_inputs:
             set_past(closed, m + i, 2, plan.z[i] - plan.z[n + i])
@@ -159,7 +164,7 @@ def plan_input(
     had_time: bool,
 ) -> bool:
     """Revise the scaled u (m,) that the law wants. It may go from `least` to `greatest`."""
-    planner, closed, ahead = foresight.planner, foresight.planner.loop, foresight.planner.ahead
+    planner, closed, ahead = foresight.planner, foresight.planner.closed, foresight.planner.ahead
     effect = variance = 0.0
     for i in range(loop.n):
         unit, origin = scaling.x_unit[i], closed.origin[i]

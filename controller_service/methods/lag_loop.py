@@ -10,6 +10,7 @@ from controller_service.lag import pilot as piloting
 from controller_service.lag.changes import ChangeWatch, has_changed
 from controller_service.lag.history import READ, STIRRED
 from controller_service.lag.learner import LagLearner
+from controller_service.lag.load_timing import note_move
 from controller_service.lag.pilot import Pilot
 from controller_service.lag.ride_through import RideThrough, derive
 from controller_service.lag.starting import as_starting_model, start_from
@@ -30,6 +31,8 @@ _LONGEST_GAP_BLOCKS = 64
 _POWER_ON_JUMP = 8.0
 # A set-point that has moved by this many scales is a new one.
 _NEW_REFERENCE = 0.5
+# A measured load that has moved by this share of its scale stirs the plant.
+_LOAD_MOVE = 0.15
 # While the model moves, the law for riding through is derived from one design in so many.
 _DESIGNS_PER_LAW = 8
 # If the budget leaves no time for a design in so many ticks, it is overrun: the alternative is a
@@ -104,6 +107,10 @@ def record(lag: LagLoop, loop: Loop, scaling: Scaling, was_read: bool, stirred: 
         sample[n + j] = scaled_input(scaling, j, loop.past_u[0, j])
     for j in range(len(loop.loads.d)):
         sample[n + loop.m + j], learner.law.d[j] = loop.loads.past[j], loop.loads.d[j]
+        if abs(loop.loads.past[j] - learner.load_anchor[j]) > _LOAD_MOVE:
+            # Its answer begins below the noise, and that is where its dead time shows.
+            learner.load_anchor[j], learner.quiet, stirred = loop.loads.past[j], 0, True
+            note_move(learner.load_timing)
     # A sample that is not stirred is never learned from, also not after the thaw.
     sample[READ], sample[STIRRED] = 0.0, max(sample[STIRRED], stirred) * (not loop.orders.frozen)
     if not continues:

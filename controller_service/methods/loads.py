@@ -1,13 +1,13 @@
-"""The measured loads that a loop believes. They are fed forward, so a wild one is a wild input."""
+"""The measured loads that a loop believes."""
 
 import numpy as np
 
 from controller_service.numerics.kernels import kernel
 from controller_service.numerics.workspace import Matrix, Vector, Workspace
+from protocol import glitches
 from protocol.settings import Settings
 
-# In d_scale: a jump that is believed only when the next reading agrees, and a size that never is.
-_JUMP, _LARGEST = 5.0, 1e9
+_is_believable = kernel(glitches.is_believable_load)
 
 
 class Loads(Workspace):
@@ -36,12 +36,12 @@ def take_loads(loads: Loads) -> bool:
     fresh = True
     for j in range(len(loads.d)):
         d, loads.past[j] = loads.given[j] / loads.unit[j], loads.d[j]
-        if not abs(d) < _LARGEST:
+        if not abs(d) < glitches.LARGEST_LOAD:
             fresh = False
             continue
         if not loads.known[j]:
             loads.past[j], loads.d[j], loads.known[j] = d, d, 1.0
-        near = min(abs(d - loads.d[j]), abs(d - loads.last_read[j])) < _JUMP
+        near = _is_believable(d, loads.d[j], loads.last_read[j])
         loads.d[j], loads.last_read[j] = d if near else loads.d[j], d
         fresh &= near
     return fresh

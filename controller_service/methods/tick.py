@@ -95,10 +95,9 @@ class Loop(Workspace):
     ahead: Matrix
     ahead_count: int
     ahead_spacing: int
-    # For `Fittings`: the set-point on its turn, the input before its steps, and their memory.
+    # For `Fittings`: whether any state wraps, the set-point on its turn, and the stepper's memory.
     wraps: int
     aim: Vector
-    smooth_u: Vector
     stepping: Matrix
 
     # Row k is the sample of k + 1 ticks ago.
@@ -130,7 +129,7 @@ class Loop(Workspace):
     KEPT = (
         *("frame", "past_x", "past_u", "step", "started", "missed", "unbroken", "doubted"),
         *("activity", "unreachable_ticks", "law_gain", "law_bias", "law_shape", "has_law"),
-        *("terms", "supervisor", "unwatched", "orders", "loads", "aim", "smooth_u", "stepping"),
+        *("terms", "supervisor", "unwatched", "orders", "loads", "aim", "stepping"),
     )
 
     def __init__(self, settings: Settings, glitch_jump: float) -> None:
@@ -143,7 +142,7 @@ class Loop(Workspace):
         for name in ("x_scale", *limits):
             setattr(self, name, getattr(settings, name))
         self.free, self.ahead = settings.x_free.astype(float), np.zeros((POINTS, n))
-        self.aim, self.smooth_u = np.zeros(n), settings.u_safe.copy()
+        self.aim = np.zeros(n)
         self.stepping, self.wraps = fresh_memory(settings), np.isfinite(settings.x_period).any()
         self.orders, self.loads = Orders(settings), Loads(settings)
         self.horizon, self.glitch_jump = settings.horizon or 0, glitch_jump

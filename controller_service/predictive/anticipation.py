@@ -33,7 +33,7 @@ class Anticipation(Workspace):
     points: Matrix
     count: int
     spacing: int
-    loop: ClosedLoop
+    closed: ClosedLoop
     # Q δr at each step, and the response to the loads under way.
     weighted: Matrix
     response: Matrix
@@ -41,9 +41,9 @@ class Anticipation(Workspace):
     system: Matrix
     solution: Matrix
 
-    def __init__(self, loop: ClosedLoop, most_nudges: int) -> None:
-        n, m = loop.n, loop.m
-        self.loop, self.points, self.change = loop, np.zeros((POINTS + 1, n)), mx.zeros(n)
+    def __init__(self, closed: ClosedLoop, most_nudges: int) -> None:
+        n, m = closed.n, closed.m
+        self.closed, self.points, self.change = closed, np.zeros((POINTS + 1, n)), mx.zeros(n)
         self.weighted, self.response = np.zeros((LONGEST, n)), np.zeros((LONGEST, m + n))
         self.system, self.solution = mx.zeros(m, m), mx.zeros(m, most_nudges)
 
@@ -51,23 +51,25 @@ class Anticipation(Workspace):
 @kernel
 def meet_set_points(ahead: Anticipation, times: Array, count: int, nudges: Array) -> None:
     """Add c(times[k]) to nudges[k] (m,), for the first `count` times."""
-    loop, n, m = ahead.loop, ahead.loop.n, ahead.loop.m
+    closed, n, m = ahead.closed, ahead.closed.n, ahead.closed.m
     _weigh_set_points(ahead)
     mx.clear(ahead.solution)
     mx.clear(ahead.system)
     for a in range(m):
-        h = loop.impulse[a]
+        h = closed.impulse[a]
         for k in range(count):
             pull = 0.0
-            for t in range(loop.horizon):
-                later = min(int(times[k]) + t, loop.horizon - 1)
+            for t in range(closed.horizon):
+                later = min(int(times[k]) + t, closed.horizon - 1)
                 for i in range(n):
                     pull += h[t, m + i] * ahead.weighted[later, i]
             ahead.solution[a, k] = pull
         for b in range(m):
             for i in range(n):
                 for j in range(n):
-                    ahead.system[a, b] += loop.total[a, m + i] * loop.Q[i, j] * loop.total[b, m + j]
+                    ahead.system[a, b] += (
+                        closed.total[a, m + i] * closed.Q[i, j] * closed.total[b, m + j]
+                    )
         ahead.system[a, a] += _RIDGE * (ahead.system[a, a] + _RIDGE)
     mx.solve(ahead.system, ahead.solution, m)
     for k in range(count):
@@ -77,40 +79,40 @@ def meet_set_points(ahead: Anticipation, times: Array, count: int, nudges: Array
 
 @kernel
 def _weigh_set_points(ahead: Anticipation) -> None:
-    loop, last = ahead.loop, ahead.count - 1
-    for t in range(loop.horizon):
+    closed, last = ahead.closed, ahead.count - 1
+    for t in range(closed.horizon):
         # A step's reading is the mean over its ticks, which lie about this far ahead.
-        ticks = max(t * loop.stride + 0.5 * (loop.stride + 1) - loop.elapsed, 0.0)
+        ticks = max(t * closed.stride + 0.5 * (closed.stride + 1) - closed.elapsed, 0.0)
         place = min(ticks / ahead.spacing, float(last))
         before = min(int(place), last - 1)
-        for i in range(loop.n):
+        for i in range(closed.n):
             first, second = ahead.points[before, i], ahead.points[before + 1, i]
             ahead.change[i] = first + (place - before) * (second - first)
-        for i in range(loop.n):
-            ahead.weighted[t, i] = mx.dot(loop.Q[i], ahead.change)
+        for i in range(closed.n):
+            ahead.weighted[t, i] = mx.dot(closed.Q[i], ahead.change)
 
 
 @kernel
 def meet_loads(ahead: Anticipation, nudge: Array) -> None:
     """The law takes the present loads to have arrived. Add to `nudge` (m,) the c(0) = −H⁻¹g that
     allows for those still on their way, where g is the slope that they give the law's cost."""
-    loop, y, n, m = ahead.loop, ahead.response, ahead.loop.n, ahead.loop.m
-    drive_with_loads(loop, y)
-    simulate(loop, y, loop.horizon, 0.0)
+    closed, y, n, m = ahead.closed, ahead.response, ahead.closed.n, ahead.closed.m
+    drive_with_loads(closed, y)
+    simulate(closed, y, closed.horizon, 0.0)
     mx.clear(ahead.solution)
     for a in range(m):
-        h, slope = loop.impulse[a], 0.0
-        for t in range(loop.horizon):
+        h, slope = closed.impulse[a], 0.0
+        for t in range(closed.horizon):
             for i in range(n):
                 for j in range(n):
-                    slope += h[t, m + i] * loop.Q[i, j] * y[t, m + j]
+                    slope += h[t, m + i] * closed.Q[i, j] * y[t, m + j]
             for i in range(m):
                 for j in range(m):
-                    slope += h[t, i] * loop.R[i, j] * y[t, j]
+                    slope += h[t, i] * closed.R[i, j] * y[t, j]
                 h_before, y_before = (h[t - 1, i], y[t - 1, i]) if t else (0.0, 0.0)
-                slope += (h[t, i] - h_before) * loop.S[i] * (y[t, i] - y_before)
+                slope += (h[t, i] - h_before) * closed.S[i] * (y[t, i] - y_before)
         ahead.solution[a, 0] = -slope
-    mx.copy(ahead.system, loop.H)
+    mx.copy(ahead.system, closed.H)
     mx.solve(ahead.system, ahead.solution, m)
     for a in range(m):
         nudge[a] += ahead.solution[a, 0]

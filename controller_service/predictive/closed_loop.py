@@ -44,8 +44,10 @@ class ClosedLoop(Workspace):
     elapsed: int
     # Where x = 0 lies in the rig's units, over the unit.
     origin: Vector
-    # The deviation (n,) of each state's estimate, and of the inputs' effect over its size.
+    # Deviations: of each state's estimate (n,), of the model's error in its next step (n,), and of
+    # the inputs' effect over its size.
     noise: Vector
+    error: Vector
     doubt: float
 
     n: int
@@ -62,52 +64,52 @@ class ClosedLoop(Workspace):
         self.F, self.past = np.zeros((width, (depth + 1) * width)), np.zeros((depth + 1) * width)
         self.constant, self.known = np.zeros(width), np.zeros((depth, n))
         self.Q, self.R, self.H = mx.zeros(n, n), mx.zeros(m, m), mx.zeros(m, m)
-        self.S, (self.origin, self.noise) = np.zeros(m), np.zeros((2, n))
+        self.S, (self.origin, self.noise, self.error) = np.zeros(m), np.zeros((3, n))
         self.impulse, self.total = np.zeros((m, LONGEST, width)), np.zeros((m, width))
         self.sequence = np.zeros((depth + 1 + LONGEST) * width)
 
 
 @kernel
-def clear(loop: ClosedLoop, depth: int) -> None:
+def clear(closed: ClosedLoop, depth: int) -> None:
     """Make room for a model and a law that look back by at most `depth` steps."""
-    loop.window, loop.known_steps = (depth + 1) * (loop.m + loop.n), 0
-    for k in range(loop.window):
-        loop.past[k] = 0.0
-        for row in range(len(loop.F)):
-            loop.F[row, k] = 0.0
+    closed.window, closed.known_steps = (depth + 1) * (closed.m + closed.n), 0
+    for k in range(closed.window):
+        closed.past[k] = 0.0
+        for row in range(len(closed.F)):
+            closed.F[row, k] = 0.0
 
 
 @kernel
-def add_term(loop: ClosedLoop, row: int, signal: int, age: int, weight: float) -> None:
+def add_term(closed: ClosedLoop, row: int, signal: int, age: int, weight: float) -> None:
     """Let entry `row` of a step depend on entry `signal` of `age` steps before."""
-    loop.F[row, loop.window - age * (loop.m + loop.n) + signal - row] += weight
+    closed.F[row, closed.window - age * (closed.m + closed.n) + signal - row] += weight
 
 
 @kernel
-def set_past(loop: ClosedLoop, signal: int, age: int, value: float) -> None:
-    loop.past[loop.window - age * (loop.m + loop.n) + signal] = value
+def set_past(closed: ClosedLoop, signal: int, age: int, value: float) -> None:
+    closed.past[closed.window - age * (closed.m + closed.n) + signal] = value
 
 
 @kernel
-def from_past(loop: ClosedLoop, a: int) -> float:
+def from_past(closed: ClosedLoop, a: int) -> float:
     """What the past contributes to the law's first input a."""
     value = 0.0
-    for k in range(loop.window - a):
-        value += loop.F[a, k] * loop.past[a + k]
+    for k in range(closed.window - a):
+        value += closed.F[a, k] * closed.past[a + k]
     return value
 
 
 @kernel
-def simulate(loop: ClosedLoop, out: Array, steps: int, with_past: float) -> None:
+def simulate(closed: ClosedLoop, out: Array, steps: int, with_past: float) -> None:
     """Turn `out` (steps, m + n) from the drive into the response. `with_past` is 1, or 0 to leave
     out the past and the constants."""
-    s, F, window, width = loop.sequence, loop.F, loop.window, loop.m + loop.n
+    s, F, window, width = closed.sequence, closed.F, closed.window, closed.m + closed.n
     for k in range(window):
-        s[k] = with_past * loop.past[k]
+        s[k] = with_past * closed.past[k]
     first = 0
     for t in range(steps):
         for row in range(width):
-            value = out[t, row] + with_past * loop.constant[row]
+            value = out[t, row] + with_past * closed.constant[row]
             for k in range(window):
                 value += F[row, k] * s[first + k]
             s[first + window] = out[t, row] = value
@@ -115,41 +117,41 @@ def simulate(loop: ClosedLoop, out: Array, steps: int, with_past: float) -> None
 
 
 @kernel
-def drive_with_loads(loop: ClosedLoop, out: Array) -> None:
+def drive_with_loads(closed: ClosedLoop, out: Array) -> None:
     """Clear `out` to the horizon, but for the known loads."""
-    for t in range(loop.horizon):
-        for row in range(loop.m + loop.n):
-            known = t < loop.known_steps and row >= loop.m
-            out[t, row] = loop.known[t, row - loop.m] if known else 0.0
+    for t in range(closed.horizon):
+        for row in range(closed.m + closed.n):
+            known = t < closed.known_steps and row >= closed.m
+            out[t, row] = closed.known[t, row - closed.m] if known else 0.0
 
 
 @kernel
-def find_impulses(loop: ClosedLoop) -> bool:
+def find_impulses(closed: ClosedLoop) -> bool:
     """Fill `impulse` and `total`, and choose the horizon. False if the law does not stabilise."""
-    loop.horizon, tail = SHORTEST // 2, 1.0
-    while loop.horizon < LONGEST and _DIED_DOWN < tail < math.inf:
-        loop.horizon, tail = 2 * loop.horizon, 0.0
-        for a in range(loop.m):
-            share = _find_impulse(loop, a)
+    closed.horizon, tail = SHORTEST // 2, 1.0
+    while closed.horizon < LONGEST and _DIED_DOWN < tail < math.inf:
+        closed.horizon, tail = 2 * closed.horizon, 0.0
+        for a in range(closed.m):
+            share = _find_impulse(closed, a)
             tail = max(tail, share) if math.isfinite(share) else math.inf
     return tail < _GROWING
 
 
 @kernel
-def _find_impulse(loop: ClosedLoop, a: int) -> float:
+def _find_impulse(closed: ClosedLoop, a: int) -> float:
     """Returns the share of the states' squares that falls in the horizon's last quarter."""
-    h, steps, width = loop.impulse[a], loop.horizon, loop.m + loop.n
+    h, steps, width = closed.impulse[a], closed.horizon, closed.m + closed.n
     for t in range(steps):
         for row in range(width):
             h[t, row] = 0.0
     h[0, a], squares, late = 1.0, 0.0, 0.0
-    simulate(loop, h, steps, 0.0)
+    simulate(closed, h, steps, 0.0)
     for row in range(width):
         total = 0.0
         for t in range(steps):
             total += h[t, row]
-            square = h[t, row] ** 2 * (row >= loop.m)
+            square = h[t, row] ** 2 * (row >= closed.m)
             squares += square
             late += square * (4 * t >= 3 * steps)
-        loop.total[a, row] = total
+        closed.total[a, row] = total
     return late / squares if squares != 0.0 else 0.0

@@ -7,9 +7,9 @@ The input is u(t) = law(t) + c(t). For a linear-quadratic law, nudges c cost Σ 
 is model predictive control with the law's own weights, and is the law itself while nothing binds.
 c* meets what is coming. c is linear between knots, and holds after the last. A limit is
 
-    x(t) ≤ x̂ + (limit − margin(t) − x̂) / (1 + ρ),
+    x(t) ≤ min(limit − margin(t),  x̂ + max(limit − margin(t) − x̂ − ε, 0) / (1 + ρ)),
 
-so that a move larger than predicted by the share ρ, the model's doubt, still stays inside.
+so that a move larger than predicted by the share ρ and by ε, the model's doubt, stays inside.
 """
 
 import math
@@ -38,9 +38,9 @@ _MOST_KNOTS, _MOST_UNKNOWNS, _CHECKS = 12, 48, 32
 
 
 class Planner(Workspace):
-    """Scaled signals. The caller fills in `loop`, `ahead`, and the fields down to `wanted`."""
+    """Scaled signals. The caller fills in `closed`, `ahead`, and the fields down to `wanted`."""
 
-    loop: ClosedLoop
+    closed: ClosedLoop
     ahead: Anticipation
     has_limits: int
     # The soft limits and the present estimate (n,), about the loop's origin.
@@ -73,8 +73,8 @@ class Planner(Workspace):
 
     def __init__(self, n: int, m: int, depth: int) -> None:
         knots = min(_MOST_KNOTS, _MOST_UNKNOWNS // m)
-        self.loop, self.tunables = ClosedLoop(n, m, depth), PlanTunables()
-        self.ahead = Anticipation(self.loop, knots)
+        self.closed, self.tunables = ClosedLoop(n, m, depth), PlanTunables()
+        self.ahead = Anticipation(self.closed, knots)
         self.program = Program(knots * m, _CHECKS * (n + 2 * m))
         self.x_low, self.x_high, self.x = np.zeros((3, n))
         self.low, self.high, self.later_low, self.later_high, self.rate = np.zeros((5, m))
@@ -97,9 +97,9 @@ def revise(planner: Planner, u: Array, most_steps: int) -> bool:
 
     False, with u as it was, if the law does not stabilise the model.
     """
-    loop, nudges, m = planner.loop, planner.nudges, planner.loop.m
+    closed, nudges, m = planner.closed, planner.nudges, planner.closed.m
     release(planner)
-    if not find_impulses(loop):
+    if not find_impulses(closed):
         return False
     _spread(planner)
     for k in range(len(nudges)):
@@ -108,11 +108,11 @@ def revise(planner: Planner, u: Array, most_steps: int) -> bool:
     if planner.ahead.count:
         knots = len(nudges) if planner.has_limits else 1
         meet_set_points(planner.ahead, planner.knots, knots, nudges)
-    if loop.known_steps:
+    if closed.known_steps:
         meet_loads(planner.ahead, nudges[0])
     for a in range(m):
         # The learner's own caution and probing are a nudge too.
-        nudges[0, a] += u[a] - from_past(loop, a) - loop.constant[a]
+        nudges[0, a] += u[a] - from_past(closed, a) - closed.constant[a]
     if planner.has_limits:
         _keep_limits(planner, most_steps)
     for a in range(m):
@@ -120,9 +120,9 @@ def revise(planner: Planner, u: Array, most_steps: int) -> bool:
             release(planner)
             return False
     for a in range(m):
-        u[a] = from_past(loop, a) + loop.constant[a] + nudges[0, a]
+        u[a] = from_past(closed, a) + closed.constant[a] + nudges[0, a]
         for signal in range(len(planner.shift) if planner.binds else 0):
-            planner.shift[signal] += loop.total[a, signal] * nudges[0, a]
+            planner.shift[signal] += closed.total[a, signal] * nudges[0, a]
     return True
 
 
@@ -136,7 +136,7 @@ def release(planner: Planner) -> None:
 @kernel
 def _spread(planner: Planner) -> None:
     """Knots and checks lie on every step at first, and ever farther apart later."""
-    horizon = planner.loop.horizon
+    horizon = planner.closed.horizon
     if planner.spread != horizon:
         _spread_up_to(planner.knots, planner.tunables.last_knot * horizon)
         _spread_up_to(planner.checks, horizon - 1.0)
@@ -153,7 +153,7 @@ def _spread_up_to(steps: Array, last: float) -> None:
 @kernel
 def _keep_limits(planner: Planner, most_steps: int) -> None:
     """Move nudges[0] to the minimum."""
-    program, m = planner.program, planner.loop.m
+    program, m = planner.program, planner.closed.m
     _predict(planner)
     _set_rows(planner, False)
     inside = True
@@ -174,25 +174,25 @@ def _keep_limits(planner: Planner, most_steps: int) -> None:
 
 @kernel
 def _predict(planner: Planner) -> None:
-    loop, knots, nudges, k = planner.loop, planner.knots, planner.nudges, 0
-    drive_with_loads(loop, planner.free)
-    for t in range(loop.horizon):
+    closed, knots, nudges, k = planner.closed, planner.knots, planner.nudges, 0
+    drive_with_loads(closed, planner.free)
+    for t in range(closed.horizon):
         k += k < len(knots) - 2 and t >= knots[k + 1]
         share = min((t - knots[k]) / (knots[k + 1] - knots[k]), 1.0)
-        for a in range(loop.m):
+        for a in range(closed.m):
             planner.free[t, a] = nudges[k, a] + share * (nudges[k + 1, a] - nudges[k, a])
-    simulate(loop, planner.free, loop.horizon, 1.0)
+    simulate(closed, planner.free, closed.horizon, 1.0)
 
 
 @kernel
 def _find_ramps(planner: Planner) -> None:
     """ramp[a, t] is the response at step t to the nudges 0, 1, 2 …"""
-    loop = planner.loop
-    for a in range(loop.m):
-        for signal in range(loop.m + loop.n):
+    closed = planner.closed
+    for a in range(closed.m):
+        for signal in range(closed.m + closed.n):
             step = ramp = 0.0
-            for t in range(loop.horizon):
-                step += loop.impulse[a, t, signal]
+            for t in range(closed.horizon):
+                step += closed.impulse[a, t, signal]
                 ramp += step
                 planner.ramp[a, t + 1, signal] = ramp
 
@@ -200,26 +200,26 @@ def _find_ramps(planner: Planner) -> None:
 @kernel
 def _set_cost(planner: Planner) -> None:
     """Each knot counts for the steps about it, and the last for all that follow."""
-    loop, knots, H, m = planner.loop, planner.knots, planner.program.H, planner.loop.m
+    closed, knots, H, m = planner.closed, planner.knots, planner.program.H, planner.closed.m
     for k in range(len(knots)):
         before = knots[k - 1] if k else -1.0
-        after = knots[k + 1] if k + 1 < len(knots) else 2.0 * loop.horizon - knots[k]
+        after = knots[k + 1] if k + 1 < len(knots) else 2.0 * closed.horizon - knots[k]
         for a in range(m):
             for b in range(m):
-                H[k * m + a, k * m + b] = 0.5 * (after - before) * loop.H[a, b]
+                H[k * m + a, k * m + b] = 0.5 * (after - before) * closed.H[a, b]
 
 
 @kernel
 def _set_rows(planner: Planner, in_full: bool) -> int:
     """First a row for each limited state at each check, and their number is returned. `in_full`
     adds those of the inputs and their moves, and fills in A."""
-    loop, program, checks = planner.loop, planner.program, planner.checks
-    m, program.rows, far = loop.m, 0, 1.0
-    for i in range(loop.n):
-        way = abs(planner.free[loop.horizon - 1, m + i] - planner.x[i])
-        far = max(far, math.sqrt(loop.Q[i, i]) * way)
+    closed, program, checks = planner.closed, planner.program, planner.checks
+    m, program.rows, far = closed.m, 0, 1.0
+    for i in range(closed.n):
+        way = abs(planner.free[closed.horizon - 1, m + i] - planner.x[i])
+        far = max(far, math.sqrt(closed.Q[i, i]) * way)
     firmness = planner.tunables.firmness * far
-    for i in range(loop.n):
+    for i in range(closed.n):
         limited = planner.x_low[i] > -math.inf or planner.x_high[i] < math.inf
         for k in range(len(checks) if limited else 0):
             t = int(checks[k])
@@ -228,7 +228,7 @@ def _set_rows(planner: Planner, in_full: bool) -> int:
             _add_row(planner, m + i, t, False, low, high, firmness * steps, in_full)
     state_rows, firmness = program.rows, firmness * planner.tunables.input_firmness
     for a in range(m if in_full else 0):
-        move = planner.rate[a] * loop.stride
+        move = planner.rate[a] * closed.stride
         for k in range(len(checks)):
             t = int(checks[k])
             low = planner.later_low[a] if t else planner.low[a]
@@ -242,13 +242,15 @@ def _set_rows(planner: Planner, in_full: bool) -> int:
 @kernel
 def _state_bounds(planner: Planner, i: int, t: int) -> tuple[float, float]:
     """The margin closes in from outside the limit, or noise would be fought within one step."""
-    loop, tunables, x = planner.loop, planner.tunables, planner.x[i]
-    closed = min((t + 1.0) / (tunables.closing * loop.horizon), 1.0)
-    margin = (tunables.margin + tunables.noise_margin * loop.noise[i]) * (2.0 * closed - 1.0)
+    closed, tunables, x = planner.closed, planner.tunables, planner.x[i]
+    progress = min((t + 1.0) / (tunables.closing * closed.horizon), 1.0)
+    margin = (tunables.margin + tunables.noise_margin * closed.noise[i]) * (2.0 * progress - 1.0)
     margin = min(margin, 0.5 * (planner.x_high[i] - planner.x_low[i]))
-    share = 1.0 / (1.0 + min(tunables.least_doubt + tunables.doubt_margin * loop.doubt, 1.0))
+    share = 1.0 / (1.0 + min(tunables.least_doubt + tunables.doubt_margin * closed.doubt, 1.0))
     low, high = planner.x_low[i] + margin, planner.x_high[i] - margin
-    return max(low, x + share * (low - x)), min(high, x + share * (high - x))
+    error = tunables.doubt_margin * closed.error[i]
+    below, above = share * max(x - low - error, 0.0), share * max(high - x - error, 0.0)
+    return max(low, x - below), min(high, x + above)
 
 
 @kernel
@@ -263,7 +265,7 @@ def _add_row(
     with_A: bool,
 ) -> None:
     """Bound a signal at step t, or its move since the step before."""
-    program, r, m = planner.program, planner.program.rows, planner.loop.m
+    program, r, m = planner.program, planner.program.rows, planner.closed.m
     free = planner.free[t, signal] - (planner.free[t - 1, signal] if of_move else 0.0)
     program.low[r], program.high[r], program.weight[r] = low - free, high - free, weight
     program.rows += 1
@@ -280,7 +282,7 @@ def _add_row(
 @kernel
 def _add_effects(planner: Planner, row: Array, a: int, signal: int, t: int, sign: float) -> None:
     """What each knot of input a does to a signal at step t. A knot's hat is made of three ramps."""
-    knots, ramp, m = planner.knots, planner.ramp[a], planner.loop.m
+    knots, ramp, m = planner.knots, planner.ramp[a], planner.closed.m
     here = ramp[t, signal]
     rise = ramp[t + 1, signal] - here
     for k in range(len(knots)):

@@ -10,14 +10,14 @@ from protocol.settings import Settings
 # Share of the range. An input this near to a limit has nothing more to give.
 MARGIN = 0.05
 # In u_scale. Without a range, an input this large counts as full effort.
-_UNBOUNDED_REACH = 10.0
+_UNBOUNDED_AUTHORITY = 10.0
 
 
 class Effort(Workspace):
-    """Per input (m,). `share` is the signed distance from `rest`, as a share of `reach`."""
+    """Per input (m,). `share` is the signed distance from `rest`, as a share of `authority`."""
 
     rest: Vector
-    reach: Vector
+    authority: Vector
     low: Vector
     high: Vector
     share: Vector
@@ -32,8 +32,10 @@ class Effort(Workspace):
         self.rest = settings.u_safe
         margin = 2 * MARGIN * settings.u_scale
         self.low, self.high = settings.u_min + margin, settings.u_max - margin
-        reach = np.maximum(settings.u_max - self.rest, self.rest - settings.u_min)
-        self.reach = np.where(np.isfinite(reach), reach, _UNBOUNDED_REACH * settings.u_scale)
+        authority = np.maximum(settings.u_max - self.rest, self.rest - settings.u_min)
+        self.authority = np.where(
+            np.isfinite(authority), authority, _UNBOUNDED_AUTHORITY * settings.u_scale
+        )
         self.two_sided = int(((self.low < self.rest) & (self.rest < self.high)).any())
         self.share = np.zeros(settings.m)
 
@@ -42,7 +44,7 @@ class Effort(Workspace):
 def note_input(effort: Effort, u: Array) -> None:
     effort.level, effort.total, effort.at_limit = 0.0, 0.0, 0
     for j in range(len(u)):
-        share = (u[j] - effort.rest[j]) / effort.reach[j]
+        share = (u[j] - effort.rest[j]) / effort.authority[j]
         # An input that is not a number says nothing, so it counts as no push.
         effort.share[j] = min(max(share, -1.0), 1.0) if share == share else 0.0
         effort.level = max(effort.level, abs(effort.share[j]))

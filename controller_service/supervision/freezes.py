@@ -15,8 +15,8 @@ _LEAST_NOISY = 0.2
 _GAPS = 3.0
 # Ticks. A device may repeat a reading for this long while it is busy.
 _LEAST_STILL = 40.0
-# A move of the input must show if it is this share of its reach, and worth this many steps of a
-# sensor whose span took the whole reach. The last share must show on any sensor.
+# A move of the input must show if it is this share of its authority, and worth this many steps of a
+# sensor whose span took the whole authority. The last share must show on any sensor.
 _SMALL_MOVE, _STEPS, _LARGE_MOVE = 0.08, 4.0, 0.3
 # Steps. A reading within this of its set-point is as near as the sensor can show.
 _NEAREST = 0.6
@@ -92,7 +92,7 @@ def _may_be_at_rest(readings: Readings, i: int) -> bool:
 
 @kernel
 def _least_move(readings: Readings, i: int) -> float:
-    """The move of an input that this reading must show, as a share of the input's reach."""
+    """The move of an input that this reading must show, as a share of the input's authority."""
     if len(readings.scale) > 1 and _is_on_target(readings, i):
         return _LARGE_MOVE
     steps_seen = max(span(readings, i) / readings.step[i], 1.0)
