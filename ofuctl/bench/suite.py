@@ -62,7 +62,7 @@ def _machine() -> Row:
 
 def _processor_names() -> Iterator[str]:
     info = Path("/proc/cpuinfo")
-    for line in info.read_text().splitlines() if info.exists() else ():
+    for line in info.read_text("utf-8").splitlines() if info.exists() else ():
         if line.startswith("model name"):
             yield line.partition(":")[2].strip()
     yield platform.processor() or "unknown"
