@@ -10,10 +10,9 @@ from protocol.alarms import CAUSES
 from protocol.messages import Message
 from protocol.trips import Trip
 
-KEPT_EVENTS = 200
+# Of each kind, so that a loose wire or a flickering mode cannot push a trip off the list.
+KEPT_EVENTS = 100
 _KEPT_PLANTS = 1000
-# These are kept apart, so that a flickering mode cannot push a trip off the list.
-_FREQUENT = ("mode", "change")
 
 
 @dataclass(frozen=True)
@@ -31,8 +30,7 @@ class Event:
 class _Page:
     """One plant's events, and what stood at its last report."""
 
-    rare: deque[Event] = field(default_factory=lambda: deque(maxlen=KEPT_EVENTS))
-    frequent: deque[Event] = field(default_factory=lambda: deque(maxlen=KEPT_EVENTS))
+    by_kind: dict[str, deque[Event]] = field(default_factory=dict)
     action_times: deque[float] = field(default_factory=lambda: deque(maxlen=KEPT_EVENTS))
     report: Message = field(default_factory=dict)
     trip: Trip | None = None
@@ -51,7 +49,7 @@ class Journal:
     def events(self, plant: str | None) -> list[dict[str, Any]]:
         """Those of `plant` and of the controller, newest first."""
         pages = [self._pages[name] for name in {plant, None} if name in self._pages]
-        events = [event for page in pages for event in (*page.rare, *page.frequent)]
+        events = [event for page in pages for kept in page.by_kind.values() for event in kept]
         return [vars(event) for event in sorted(events, key=lambda event: event.time)[::-1]]
 
     def add(
@@ -64,7 +62,7 @@ class Journal:
         announce: bool = True,
     ) -> None:
         event, page = Event(time or self._now(), plant, kind, text, cause), self._page(plant)
-        (page.frequent if kind in _FREQUENT else page.rare).append(event)
+        page.by_kind.setdefault(kind, deque(maxlen=KEPT_EVENTS)).append(event)
         self.version += 1
         if announce:
             self._announce(event)

@@ -60,10 +60,12 @@ def test_a_trip_that_returns_straight_after_its_reset_is_a_new_one():
     assert len(follow(TRIPPED, again, again)[1]) == 2
 
 
-def test_a_flickering_mode_does_not_push_a_trip_off_the_list():
-    board, _ = follow(TRIPPED, *[RUNNING | {"mode": "hold"}, RUNNING] * KEPT_EVENTS)
+def test_a_loose_wire_does_not_push_a_trip_off_the_list():
+    board, _ = follow(
+        TRIPPED, *[RUNNING | {"mode": "hold", "silent": True}, RUNNING] * 2 * KEPT_EVENTS
+    )
     events = board.events("rig")
-    assert len(events) < KEPT_EVENTS + 5 and str(TRIP) in events[-1]["text"]
+    assert len(events) < 3 * KEPT_EVENTS + 5 and str(TRIP) in events[-1]["text"]
 
 
 def test_an_action_is_listed_once_with_its_source():
