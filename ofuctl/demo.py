@@ -14,7 +14,7 @@ from ofuctl.recordings.reader import Recording
 from ofuctl.report.page import write_report
 from ofuctl.service_process import ServiceProcess
 from protocol.errors import InputError, RunError
-from protocol.platform import ask_to_stop, start_child, stop_child
+from protocol.platform import ask_to_stop, first_line, start_child, stop_child
 
 SCENARIO = "switching"
 _STOP_SECONDS = 10.0
@@ -39,8 +39,10 @@ def run_demo(
         service = stack.enter_context(ServiceProcess("--record", out.absolute(), stderr=log))
         announce(f"Controller at {service.endpoint}")
         if watch:
-            viewer = _child("watch", "--connect", service.endpoint, stderr=subprocess.DEVNULL)
-            announce(f"Live page at {_result(stack.enter_context(viewer), 'live page')['url']}")
+            viewer = stack.enter_context(
+                _child("watch", "--connect", service.endpoint, stderr=subprocess.DEVNULL)
+            )
+            announce(f"Live page at {_result(viewer, first_line(viewer)(), 'live page')['url']}")
         announce(f"Running the {SCENARIO} system at {rate:g} Hz for {ticks / rate:.3g} s")
         result = _run_plant(service.endpoint, rate, ticks, seed)
     recordings = set(out.glob(f"{SCENARIO}-*.mcap")) - earlier
@@ -56,12 +58,13 @@ def _run_plant(endpoint: str, rate: float, ticks: int, seed: int) -> dict[str, A
     options = ("--connect", endpoint, "--rate", rate, "--ticks", ticks, "--seed", seed)
     # Set apart, it hears of Ctrl-C once, from us, and can still print its results.
     with _child("plant", SCENARIO, *options, apart=True) as plant:
+        line = first_line(plant)
         try:
-            return _result(plant, "plant")
+            return _result(plant, line(), "plant")
         except KeyboardInterrupt:
             ask_to_stop(plant)
             with suppress(RunError):
-                if (result := _result(plant, "plant"))["ticks"]:
+                if (result := _result(plant, line(), "plant"))["ticks"]:
                     return result
             raise
 
@@ -76,9 +79,8 @@ def _child(*arguments: object, **options: Any) -> Iterator[subprocess.Popen[byte
             stop_child(child, _STOP_SECONDS)
 
 
-def _result(child: subprocess.Popen[bytes], name: str) -> dict[str, Any]:
-    assert child.stdout is not None
-    if not (line := child.stdout.readline()):
+def _result(child: subprocess.Popen[bytes], line: bytes, name: str) -> dict[str, Any]:
+    if not line:
         raise RunError(f"the {name} failed (exit status {child.wait()})")
     return json.loads(line)
 

@@ -8,7 +8,7 @@ from typing import IO, Any, Self
 from protocol.client import request
 from protocol.errors import RunError
 from protocol.messages import Message
-from protocol.platform import start_child, stop_child
+from protocol.platform import first_line, start_child, stop_child
 
 _STOP_S = 15.0
 
@@ -33,14 +33,14 @@ class ServiceProcess:
         )
         assert self.process.stdout is not None
         try:
-            with self.process.stdout as output:
-                line = output.readline()
-            if not line:
+            if not (line := first_line(self.process)()):
                 raise RunError(f"the controller did not start (exit status {self.process.wait()})")
             ready = json.loads(line)
         except BaseException:
             self.kill()
             raise
+        finally:
+            self.process.stdout.close()
         self.pid = self.process.pid
         self.endpoint: str = ready["endpoint"]
         self.telemetry: str = ready["telemetry"]

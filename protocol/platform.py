@@ -31,9 +31,8 @@ _FINE_STEP_S = 1e-3
 # Windows' clock counts whole milliseconds, so its steps are 15 and 16 ms in turn.
 _STEP_JITTER_S = 2e-3
 _LONGEST_SPIN = 2_000_000
-# The console is closed, the user logs off, the machine shuts down.
-_CONSOLE_ENDINGS = (2, 5, 6)
-# Longer than Windows lets a program live after one of them.
+_CONSOLE_CLOSED, _LOGOFF, _SHUTDOWN = 2, 5, 6
+# Longer than Windows lets a program live after its console closes.
 _CLOSING_S = 30.0
 # Windows' locks keep readers out, so the locked byte lies past the end of any file.
 _LOCKED_BYTE = 2**40
@@ -107,8 +106,9 @@ def on_stop(handler: Any) -> dict[signal.Signals, Any]:
 
 def console_event(event: int) -> bool:
     """Windows calls this on a thread of its own, and ends the process as soon as it returns."""
-    if event not in _CONSOLE_ENDINGS:
-        return False
+    if event not in (_CONSOLE_CLOSED, _SHUTDOWN):
+        # Only a service hears of a log-off, which may be anyone's, and so is no reason to stop.
+        return event == _LOGOFF
     interrupt_main(signal.SIGTERM)
     time.sleep(_CLOSING_S)
     return True
@@ -163,6 +163,27 @@ def _has_other_protocol(folder: str) -> bool:
     if found is None:
         return False
     return Path(found.origin or folder).resolve().parent != Path(__file__).resolve().parent
+
+
+def first_line(child: "subprocess.Popen[bytes]") -> Callable[[], bytes]:
+    """Start reading a line from the child. The function returned waits for it, or for its end.
+
+    A thread reads, because on Windows not even Ctrl-C ends a read from a pipe.
+    """
+    lines, done = [], threading.Event()
+
+    def read() -> None:
+        with suppress(OSError, ValueError):
+            lines.append(child.stdout.readline() if child.stdout else b"")
+        done.set()
+
+    def wait() -> bytes:
+        while not done.wait(LONGEST_WAIT_S):
+            pass
+        return b"".join(lines)
+
+    threading.Thread(target=read, daemon=True).start()
+    return wait
 
 
 def ask_to_stop(child: "subprocess.Popen[bytes]") -> None:

@@ -47,6 +47,15 @@ def test_over_a_day_it_stays_just_behind_the_coarse_clock_and_never_goes_back(dr
         last = now
 
 
+def test_ctrl_c_is_left_to_python_and_someone_elses_log_off_stops_nothing():
+    ctrl_c, ctrl_break, log_off = 0, 1, 5
+    assert [platform.console_event(e) for e in (ctrl_c, ctrl_break, log_off)] == [
+        False,
+        False,
+        True,
+    ]
+
+
 def test_a_file_is_held_until_it_is_closed(tmp_path):
     path = tmp_path / "run"
     descriptor = os.open(path, os.O_WRONLY | os.O_CREAT | platform.BINARY)
