@@ -68,7 +68,10 @@ def wishes_of(message: Message) -> Message:
         if one in wishes and other in wishes:
             raise InputError(f"{one} and {other} contradict each other; give one of them")
     if not wishes:
-        raise InputError(f"nothing to set; give one of {', '.join((*_VALUES, *_FLAGS))}")
+        raise InputError(
+            f"nothing to set for the plant {shown(message.get('plant'))}; "
+            f"give one of {', '.join((*_VALUES, *_FLAGS))}"
+        )
     return wishes
 
 

@@ -3,6 +3,7 @@
 A service of release 0.1 tells of no signals, names or orders, so each of those keys is optional.
 """
 
+import re
 import unicodedata
 from itertools import zip_longest
 
@@ -14,6 +15,8 @@ from protocol.quantities import quantity
 
 COLUMNS = 80
 _HEADER = ("plant", "reading", "set-point", "input", "mode", "alarms")
+# A time stays on one line with its unit.
+_BETWEEN_WORDS = re.compile(r" (?!(?:s|µs|Hz|ticks)\b)")
 _GAP, _INDENT, _DIGITS = "  ", "  ", 5
 
 
@@ -43,7 +46,7 @@ def describe(status: Message, endpoint: str, width: int = COLUMNS) -> list[str]:
 def wrapped(text: str, width: int, indent: str = "") -> list[str]:
     """Broken between words. Only a word that is longer than a whole line is cut."""
     lines = [indent]
-    for word in printable(text).split(" "):
+    for word in _BETWEEN_WORDS.split(printable(text)):
         if lines[-1].strip():
             fits = _width(f"{lines[-1]} {word}") <= width
             lines[-1:] = [f"{lines[-1]} "] if fits else [lines[-1], indent + _INDENT]

@@ -2,6 +2,7 @@
 
 import json
 import math
+import random
 import shutil
 from pathlib import Path
 
@@ -122,6 +123,27 @@ def test_a_wrong_value_is_refused_whole(heater, plant_name, operator, wrong, cau
     with pytest.raises(InputError, match=cause):
         operator.set(plant_name, freeze=True, **wrong)
     assert status_of(operator, plant_name)["operator"] == before and not before["frozen"]
+
+
+def test_no_nonsense_in_an_order_or_a_rigs_copy_fails_inside(rig, plant_name):
+    draws, codes = random.Random(0), set()
+    odd = [True, 0, -1.5, 30, math.inf, "x", b"true", [], [None], [[1]], [1, 2], {"a": 1}, None]
+    names = ["R", "u_max", "x_min", "trip_on", "trip_on_safe", "x_names", "hold_ticks", "model"]
+
+    def nonsense():
+        parts = {key: draws.choice(odd) for key in ("x_ref", "manual", "freeze", "source")}
+        parts["profile"] = {key: draws.choice(odd) for key in ("time", "x_ref", "names")}
+        return parts | {"settings": draws.choice([*odd, *({k: draws.choice(odd)} for k in names)])}
+
+    rig.hello(plant_name, **HEATER)
+    copy = nonsense() | {"settings": {}, "manual": "x"}
+    assert rig.state(0, 20, orders=copy)["mode"] == "normal"
+    for tick in range(1, 300):
+        order = dict(draws.sample(sorted(nonsense().items()), draws.choice([1, 1, 2])))
+        codes.add(rig.ask({"type": "set", "plant": plant_name} | order).get("code"))
+        assert 0 <= rig.state(tick, 20)["u"][0] <= 100
+    assert codes == {None, "bad_message", "bad_settings"}
+    assert json.dumps(rig.health(plant_name)["operator"])
 
 
 def test_a_mistyped_plant_is_not_taken_for_stopped(heater, plant_name, operator):
