@@ -9,6 +9,7 @@ from controller_service.recording import Recorder
 from controller_service.service.checkpoints import Checkpoints
 from controller_service.service.log import Log
 from controller_service.service.loop import Loop
+from controller_service.service.loop_health import health_of
 from controller_service.service.metrics import Metrics
 from controller_service.service.realtime import collect_young
 from controller_service.service.responses import Responses
@@ -73,7 +74,7 @@ class Housekeeping:
         """The reply to a status request. It only reads, and runs in the background."""
         loops = list(self.table.by_id.values())
         pairs = zip(loops, self._responses.of(loops), strict=True)
-        reports = [loop.health() | learned for loop, learned in pairs]
+        reports = [health_of(loop) | learned for loop, learned in pairs]
         actions = list(self.table.journal.recent.copy())
         return self._summary() | {"type": "status", "loops": reports, "actions": actions}
 
@@ -91,11 +92,11 @@ class Housekeeping:
     def _report_loop(self, loop: Loop) -> None:
         loop.measure_load(monotonic())
         if "loop" in self.telemetry.wanted:
-            self.telemetry.publish(loop.health() | {"type": "loop"} | loop.published_settings)
+            self.telemetry.publish(health_of(loop) | {"type": "loop"} | loop.published_settings)
         if self.metrics is not None:
             counts, total_us = loop.latency.counts, loop.latency.total_us
             latency = {"latency_counts": counts, "latency_total_us": total_us}
-            self.metrics.update(loop.health() | {"type": "loop"} | latency)
+            self.metrics.update(health_of(loop) | {"type": "loop"} | latency)
 
     def _report_service(self) -> None:
         loops = self.table.by_id.values()

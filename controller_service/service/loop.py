@@ -29,7 +29,6 @@ _LOCKSTEP_PATIENCE_S = 1.0
 # Receiving, decoding and sending a tick, roughly; it counts towards a loop's load.
 _WIRE_S = 25e-6
 _IDLE_PERIODS = 3
-_LABELS = ("x_names", "x_units", "u_names", "u_units")
 # A rig does nothing with these, so a change of them is not worth a new welcome.
 _WEIGHTS = {"Q": None, "R": None}
 
@@ -103,12 +102,12 @@ class Loop:
         self.latency = Histogram()
         self.ticks = self.drops = self.skips = 0
         self.load = 0.0
-        self._late = self._measured_ticks = 0
+        self.late = self._measured_ticks = 0
         self._compute_us = 0.0
         self._period_us = (settings.dt or float("inf")) * 1e6
         self._changes = controller.changes
         self._previous: State | None = None
-        self._answered: State | None = None
+        self.answered: State | None = None
         self._log = log
 
     def welcome(self) -> Message:
@@ -141,7 +140,7 @@ class Loop:
 
     def latest(self) -> tuple[list[float] | None, list[float] | None]:
         """The reading and the input of the last tick that was answered."""
-        state = self._answered
+        state = self.answered
         return (state.x, state.reply["u"]) if state and state.reply else (None, None)
 
     def arrive(self, state: State) -> None:
@@ -214,12 +213,12 @@ class Loop:
         message, compute_us = state.message, reply["compute_us"]
         latency_us = (sent - state.arrived) * 1e6
         self.ticks += 1
-        self._answered = state
+        self.answered = state
         self.unsaved = not self.transient
         self.latency.add(latency_us)
         self._compute_us += compute_us
         if latency_us > self._period_us:
-            self._late += 1
+            self.late += 1
         # The lesser of the last two, so that one preemption does not make a loop look heavy.
         # A tick in another mode does no search, and says nothing of the next.
         if reply["mode"] == "normal":
@@ -249,54 +248,6 @@ class Loop:
         elif now - self.liveness.heard > _IDLE_PERIODS * self.patience:
             self.load = 0.0
         self._measured, self._measured_ticks, self._compute_us = now, self.ticks, 0.0
-
-    def health(self) -> Message:
-        """What status, telemetry and metrics say of this loop. Any thread may ask."""
-        now, trip, mode, warning = monotonic(), self.trip, self.mode, self.warning
-        idle, silent = max(0.0, now - self.liveness.heard), self.liveness.is_silent(now)
-        if trip is None and self.sequencer.lost_count:
-            mode, warning = "silent", "the rig's ticks have wrapped, and it has to say hello again"
-        elif trip is None and silent:
-            mode, warning = "silent", f"the rig is silent: no new state for {idle:.0f} s"
-        elif mode in ("normal", "manual") and self.liveness.is_unheard(self.ticks):
-            mode, warning = "fallback", "the replies do not reach the rig in time"
-        return {
-            "plant": self.plant,
-            "loop": self.id,
-            **{name: getattr(self.settings, name) for name in ("n", "m", "method", "dt")},
-            **self._signals(),
-            "mode": mode,
-            "warning": warning,
-            "alarms": list(self.alarms),
-            "trip": trip and trip.as_dict(),
-            "silent": silent or mode == "silent",
-            "resumed": self.resumed,
-            "ticks": self.ticks,
-            "misses": max(self.liveness.rig_missed, self._late),
-            "drops": self.drops,
-            "skips": self.skips,
-            "unrecorded": self.track.dropped if self.track else 0,
-            "changes": self.controller.changes,
-            "prediction_error": self.controller.prediction_error,
-            "latency_p50_us": self.latency.quantile(0.5),
-            "latency_p99_us": self.latency.quantile(0.99),
-            "load": self.load,
-            "idle": idle,
-        }
-
-    def _signals(self) -> Message:
-        state, (x, u), orders = self._answered, self.latest(), self.orders.summary()
-        rig_x_ref = state and (state.x_ref or [0.0] * self.settings.n)
-        return {
-            "x": x,
-            "x_ref": orders["x_ref"] or rig_x_ref,
-            "u": u,
-            "d": state and state.d,
-            "rig_x_ref": rig_x_ref,
-            **{name: list(getattr(self.settings, name)) for name in _LABELS},
-            "x_free": self.settings.x_free.tolist(),
-            "operator": orders,
-        }
 
     def _begin_run(self, state: State, previous: State | None) -> None:
         into = _figure(state.message.get("episode_tick"))

@@ -54,6 +54,7 @@ ORDERS = st.sampled_from(
 WRONG_ORDERS = st.sampled_from(
     [{"manual": 101}, {"x_ref": 81}, {"x_ref": math.nan}, {"u_max": 120}, {"x_max": math.inf}]
 )
+AFTERWARDS = ["go_on", "outage", "restart_rig", "restart_service"]
 NO_ORDERS = {"manual": None, "x_ref": None, "u_max": None}
 
 
@@ -149,9 +150,27 @@ class Heater(RuleBasedStateMachine):
             self.orders, self.has_orders = NO_ORDERS, False
         self.run("true", None, ticks)
 
+    @rule(orders=st.lists(ORDERS, min_size=1, max_size=4), then=st.sampled_from(AFTERWARDS))
+    def operate(self, orders, then):
+        """After a reset, since a tripped loop would show nothing of them."""
+        self.run("true", None, 1)
+        self.reset()
+        for order in orders:
+            self._give(order)
+            self.run("true", None, 3)
+        if then == "restart_rig":
+            self.restart_rig(self.values, True, self.x_ref)
+        elif then == "restart_service":
+            self.restart_service(2)
+        self.run("true", "state" if then == "outage" else None, 6)
+
     @precondition(lambda self: self.knows_plant)
-    @rule(order=ORDERS, loss=LOSSES, ticks=st.sampled_from([0, 1, 5]))
-    def give_order(self, order, loss, ticks):
+    @rule(order=ORDERS)
+    def give_order(self, order):
+        """Whatever comes next, comes before the rig has heard of it."""
+        self._give(order)
+
+    def _give(self, order):
         if (order.get("manual") or 0) > (self.orders["u_max"] or 100):
             return self.give_wrong_order(order)
         Operator(self.service.endpoint, timeout=30).set("oven", **order)
@@ -162,7 +181,6 @@ class Heater(RuleBasedStateMachine):
             ends = (30, 45) if "profile" in order else (order.get("x_ref"),) * 2
             orders["x_ref"] = None if "release" in order else ends
         self.orders, self.has_orders = _within_u_max(orders), True
-        self.run("true", loss, ticks)
 
     @precondition(lambda self: self.knows_plant)
     @rule(wrong=WRONG_ORDERS)
