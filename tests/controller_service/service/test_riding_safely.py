@@ -69,7 +69,8 @@ def test_wild_readings_are_held_over(heater, readings):
     ),
 )
 def test_link_and_controller_believe_the_same_readings(method, readings):
-    controller, link_side = Controller(method=method, **HEATER), Readings([2.0])
+    controller = Controller(method=method, **HEATER)
+    link_side = Readings(controller.settings)
     for x in [50] * 50 + readings:
         controller.step([x], [50])
         link_side.glitch_jump = controller._loop.glitch_jump
