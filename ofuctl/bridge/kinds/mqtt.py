@@ -168,7 +168,7 @@ class _MqttConnection(Connection):
 
         def confirmed() -> bool:
             same = table.grid(part.m).same
-            return not silent() and same(held, u, part.u_max - part.u_min)[reported].all()
+            return not silent() and all(same(held, u, part.u_max - part.u_min)[reported])
 
         broker.wait(confirmed, max(patience, self._max_age, *(s.max_age or 0 for s in witnesses)))
         if topics := silent():

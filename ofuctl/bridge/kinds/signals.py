@@ -60,7 +60,9 @@ def check_template(key: str, template: str) -> None:
         raise ValueError(f"{key} must hold {{u}}, and no other field; decimals sets its digits")
 
 
-SensorT, InputT, OutputT = TypeVar("SensorT"), TypeVar("InputT"), TypeVar("OutputT", bound=Output)
+SensorT = TypeVar("SensorT")
+InputT = TypeVar("InputT")
+OutputT = TypeVar("OutputT", bound=Output)
 
 
 class CountedTable(DeviceTable):

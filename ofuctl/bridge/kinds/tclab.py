@@ -28,7 +28,8 @@ _DECIMALS = 2
 _ECHO_TOLERANCE = 1.0
 
 
-Sensor, Heater = Literal["T1", "T2"], Literal["Q1", "Q2"]
+Sensor = Literal["T1", "T2"]
+Heater = Literal["Q1", "Q2"]
 
 
 class TCLabTable(ListedTable[Sensor, Heater]):
