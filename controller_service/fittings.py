@@ -35,11 +35,12 @@ class Fittings:
 
     def _unwrap(self) -> None:
         loop = self._loop
-        self._angles.place(loop.x.data, loop.past_x[0] if loop.past_x.any() else self._asked)
-        near = np.where(np.isfinite(loop.x), loop.x, loop.past_x[0])
+        last = loop.past_x[0].tolist() if loop.past_x.any() else self._asked
+        loop.x[:] = self._angles.placed(self._read, last)
+        near = np.where(np.isfinite(loop.x), loop.x, loop.past_x[0]).tolist()
         for i, period, _ in self._angles.wrapping:
             near[i] += math.copysign(_STICKINESS * period, loop.aim[i] - near[i])
-        self._angles.place(loop.x_ref.data, near)
+        loop.x_ref[:] = self._angles.placed(self._asked, near)
         np.copyto(loop.aim, loop.x_ref, where=np.isfinite(loop.x_ref))
 
     def unwrap_ahead(self, points: Array) -> None:

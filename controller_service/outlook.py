@@ -11,8 +11,6 @@ from protocol.arrays import Array
 from protocol.errors import InputError, LimitError
 from protocol.settings import MAX_AHEAD, Settings
 
-_EACH_POINT = np.arange(1, POINTS + 1)
-
 
 class Outlook:
     """`extras` is what the loop was last given: d (p,), and then, if there are coming set-points,
@@ -33,10 +31,16 @@ class Outlook:
         rows = self._rows(x_ref_ahead)[:sight] if x_ref_ahead is not None else None
         if rows is None or not len(rows):
             return given.copy() if self._loads else None
-        spacing = -(-len(rows) // POINTS)
+        # Odd, so that each point lies in the middle of its rows.
+        spacing = -(-len(rows) // POINTS) | 1
+        for i in np.flatnonzero(self._settings.x_period < np.inf) if self._loop.wraps else ():
+            rows = rows.copy()
+            rows[:, i] = np.unwrap(rows[:, i], period=self._settings.x_period[i])
         if spacing > 1:
-            ticks = spacing * _EACH_POINT[: -(-len(rows) // spacing)]
-            rows = rows.take(ticks - 1, axis=0, mode="clip")
+            # Means, not samples: a step then comes nearer smoothly, and does not jerk the input.
+            count, first = -(-len(rows) // spacing), spacing // 2
+            rows = rows.take(np.arange(first, first + count * spacing), axis=0, mode="clip")
+            rows = rows.reshape(count, spacing, -1).sum(axis=1) / spacing
         return np.concatenate([given, (spacing,), rows.ravel()])
 
     def _rows(self, value: Any) -> Array:

@@ -1,7 +1,7 @@
 """Internal: states that wrap, for `Link` and the controller alike."""
 
 import math
-from collections.abc import MutableSequence, Sequence
+from collections.abc import Sequence
 
 from protocol.settings import Settings
 
@@ -24,12 +24,9 @@ class Angles:
                 middles = (float(low[i] + high[i]) / 2 for low, high in arcs if high[i] < math.inf)
                 self.wrapping.append((i, period, next(middles, None)))
 
-    def place(self, x: MutableSequence[float], near: Sequence[float]) -> None:
-        """Move each angle in x by whole turns, to where it is nearest to that in `near`."""
-        for i, period, middle in self.wrapping:
-            x[i] = nearest_turn(x[i], near[i] if middle is None else middle, period)
-
     def placed(self, x: Sequence[float], near: Sequence[float]) -> list[float]:
+        """x with each angle moved by whole turns, to where it is nearest to that in `near`."""
         result = list(x)
-        self.place(result, near)
+        for i, period, middle in self.wrapping:
+            result[i] = nearest_turn(x[i], near[i] if middle is None else middle, period)
         return result

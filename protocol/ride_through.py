@@ -31,7 +31,7 @@ class RideThrough:
         self._guided_u = settings.u_safe.tolist()
         self._unguided_ticks = self._pushing_ticks = 0
         self._blind = False
-        # Since the controller last answered: the loads believed and last read, and the law's last u.
+        # Since the controller last answered: the loads believed and last read, and the law's u.
         self._loads: tuple[list[float], list[float]] | None = None
         self._wanted: list[float] = []
         # The range, narrowed by the law's own bounds.

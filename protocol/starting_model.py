@@ -59,10 +59,9 @@ class StartingModel:
 
     def with_inputs(self, m: int) -> "StartingModel":
         """The reverse: all inputs after the first `m` become loads."""
-        (B, D), (B_past, D_past), (delay, d_delay) = (
-            np.split(part, [m], axis=-1) for part in (self.B, self.B_past, self.delay)
-        )
-        return replace(self, B=B, B_past=B_past, delay=delay, D=D, D_past=D_past, d_delay=d_delay)
+        B, B_past, delay = self.B, self.B_past, self.delay
+        loads = replace(self, D=B[:, m:], D_past=B_past[..., m:], d_delay=delay[:, m:])
+        return replace(loads, B=B[:, :m], B_past=B_past[..., :m], delay=delay[:, :m])
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         # A pickle from release 0.1 has neither stride nor delay.

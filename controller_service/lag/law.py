@@ -33,6 +33,8 @@ class LagLaw(Workspace):
     fits: tuple[LagFit, ...]
     history: History
     model: LagModel
+    # The same without optimism, on which limits are kept.
+    estimate: LagModel
     regulator: LagRegulator
     observer: Observer
     target: Target
@@ -51,11 +53,16 @@ class LagLaw(Workspace):
     # The measured loads now, and what all loads together add to each state in a block.
     d: Vector
     load: Vector
+    # Per measured load, 1 once its dead time is known. Until then it would be fed forward wildly.
+    cancels: Vector
     theta: Vector
     variances: Vector
     slowness: Vector
     nothing: Vector
-    KEPT = ("model", "regulator", "observer", "target", "tilt", "next_flip", "swings", "noise")
+    KEPT = (
+        *("model", "regulator", "observer", "target", "tilt", "next_flip", "swings", "noise"),
+        *("cancels", "estimate"),
+    )
 
     def __init__(
         self, fits: tuple[LagFit, ...], history: History, order: int, most_delay: int
@@ -63,7 +70,8 @@ class LagLaw(Workspace):
         n, m = fits[0].n, fits[0].m
         self.fits, self.history, self.tunables = fits, history, fits[0].tunables
         self.model = model = LagModel(n, m, order, fits[0].width - m)
-        self.d, self.load = np.zeros(model.width - m), np.zeros(n)
+        self.estimate = LagModel(n, m, order, model.width - m)
+        (self.d, self.cancels), self.load = np.zeros((2, model.width - m)), np.zeros(n)
         self.regulator, self.observer = LagRegulator(model, most_delay), Observer(model, history)
         size = n * (order + 1) + m * (most_delay + len(model.B))
         self.target, self.lq = Target(model), Regulator(np.zeros((size, size)), np.eye(max(n, m)))
@@ -78,7 +86,10 @@ def design(law: LagLaw, rung: int, error: float) -> bool:
     """Renew the law from the fits, for an error of this size. False if that failed."""
     model, regulator, tunables = law.model, law.regulator, law.tunables
     model.rung, model.order, model.taps = rung, 1, 1
+    law.estimate.order = law.estimate.taps = 1
     for i in range(model.n):
+        mx.copy_vector(law.theta, law.fits[i].theta)
+        _set_row(law, law.estimate, i)
         _set_tilted_row(law, i)
     measure_grip(model)
     for j in range(model.m):
@@ -138,7 +149,17 @@ def _set_tilted_row(law: LagLaw, i: int) -> None:
             size /= math.sqrt(fit.m * C[place, place])
             for k in range(len(C)):
                 theta[k] += size * C[place, k]
-    set_row(law.model, fit, theta)
+    _set_row(law, law.model, i)
+
+
+@kernel
+def _set_row(law: LagLaw, model: LagModel, i: int) -> None:
+    """From `theta`, without the loads that are not yet to be cancelled."""
+    fit, theta = law.fits[i], law.theta
+    for j in range(fit.m, fit.width):
+        for place in range(lag.input_index(fit, j), lag.input_index(fit, j + 1)):
+            theta[place] *= law.cancels[j - fit.m]
+    set_row(model, fit, theta)
 
 
 @kernel

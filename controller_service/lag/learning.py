@@ -112,6 +112,8 @@ def search(learner: LagLearner) -> int:
         for i in range(learner.n):
             for j in range(learner.m, trial.width):
                 load_timing.retime(learner.load_timing, learner.fits[i], learner.rung, j)
+        for j in range(len(learner.law.cancels)):
+            learner.law.cancels[j] = max(learner.law.cancels[j], learner.load_timing.moved[j])
         return 1
     while spent < min(_UNIT_BLOCKS, learner.credit):
         learner.row = (learner.row + 1) % learner.n

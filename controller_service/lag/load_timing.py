@@ -31,22 +31,25 @@ class LoadTiming(Workspace):
     # Blocks until the loads' last move has had time to show, or 0.
     wait: int
     due: int
+    # Per load, 1 once it has moved.
+    moved: Vector
     # Per block: the fit's error, the same without one load's terms, and that load through the lags.
     error: Vector
     unexplained: Vector
     load: Vector
     lags: Vector
-    KEPT = ("wait", "due")
+    KEPT = ("wait", "due", "moved")
 
     def __init__(self, history: History, trial: LagFit, most_delay: int) -> None:
         self.history, self.trial, self.most_delay = history, trial, most_delay
         self.error, self.unexplained, self.load = np.zeros((3, BLOCKS))
-        self.lags = np.zeros(MAX_TERMS)
+        self.lags, self.moved = np.zeros(MAX_TERMS), np.zeros(trial.width - trial.m)
 
 
 @kernel
-def note_move(timing: LoadTiming) -> None:
-    timing.wait = timing.wait or timing.most_delay + 2 * _SPAN
+def note_move(timing: LoadTiming, load: int) -> None:
+    if not (timing.wait and timing.moved[load]):
+        timing.wait, timing.moved[load] = timing.most_delay + 2 * _SPAN, 1.0
 
 
 @kernel

@@ -42,6 +42,8 @@ class Pilot(Workspace):
     test: StepTest
     stall: StallWatch
     probing: float
+    # A stepped actuator swings about the set-point whatever the gain.
+    has_steps: int
     u: Vector
     # The inputs that the plant has had time to answer lie between these.
     least: Vector
@@ -133,7 +135,7 @@ def act(pilot: Pilot, low: Array, high: Array, followed: bool) -> None:
         for j in range(learner.m):
             pilot.trusted_low[j], pilot.trusted_high[j] = -math.inf, math.inf
         return
-    learner.law.swings += crossed and followed
+    learner.law.swings += crossed and followed and not pilot.has_steps
     pilot.test.running = 0
     _bound(pilot, low, high, followed)
     laws.demand(learner.law, learner.reference)

@@ -4,6 +4,7 @@ import math
 
 from controller_service.lag import learner as knows
 from controller_service.lag.history import block
+from controller_service.lag.law import LagLaw
 from controller_service.lag.learner import LagLearner
 from controller_service.lag.structure import MAX_TERMS
 from controller_service.methods import tick as io
@@ -25,8 +26,9 @@ from protocol.arrays import Array
 from protocol.settings import MAX_AHEAD, Settings
 from protocol.starting_model import most_delay
 
-# Newton steps of the plan on a tick whose budget had room for all of the search, and on any other.
-_AMPLE_STEPS, _SCANT_STEPS = 40, 8
+# Newton steps of the plan. Where the budget has cut the search short, steps times unknowns are also
+# bounded, which leaves all of them to a plant with one input.
+_MOST_STEPS, _HURRIED_WORK = 40, 480
 # Beyond a soft limit by this many scales, and by this many deviations of the noise, is reported.
 _CLEARLY, _DEVIATIONS = 0.1, 3.0
 
@@ -60,16 +62,17 @@ def is_needed(foresight: Foresight, loop: Loop) -> bool:
 
 @kernel
 def describe_lag(closed: ClosedLoop, learner: LagLearner) -> None:
-    """From the law that has just given `wanted`."""
+    """From the estimate, and the law that has just given `wanted`."""
     law, n, m = learner.law, closed.n, closed.m
-    model, regulator, estimate = law.model, law.regulator, law.observer.present
+    model, regulator, estimate = law.estimate, law.regulator, law.observer.present
+    rung = law.model.rung
     depth = max(model.order, regulator.ages)
     for i in range(n):
         for j in range(m):
             depth = max(depth, int(model.delay[i, j]) + model.taps - 1)
     clear(closed, depth)
     for age in range(1, depth + 1):
-        sample = block(law.history, model.rung, law.observer.next - age)
+        sample = block(law.history, rung, law.observer.next - age)
         for a in range(m):
             set_past(closed, a, age, sample[n + a])
             for j in range(m if age <= regulator.ages else 0):
@@ -84,7 +87,7 @@ def describe_lag(closed: ClosedLoop, learner: LagLearner) -> None:
         for j in range(m):
             for k in range(model.taps):
                 add_term(closed, m + i, j, int(model.delay[i, j]) + k, model.B[k, i, j])
-        closed.constant[m + i], closed.origin[i] = law.load[i], 0.0
+        closed.constant[m + i], closed.origin[i] = law.load[i] + _tilt_at_rest(law, i), 0.0
         closed.noise[i] = math.sqrt(knows.block_noise(learner, i))
         closed.error[i] = math.sqrt(learner.fits[i].unrest)
     for a in range(m):
@@ -93,8 +96,23 @@ def describe_lag(closed: ClosedLoop, learner: LagLearner) -> None:
     mx.copy(closed.Q, regulator.Q)
     mx.copy(closed.R, regulator.R)
     mx.copy(closed.H, regulator.H)
-    closed.stride = 1 << model.rung
+    closed.stride = 1 << rung
     closed.elapsed = law.history.ticks & (closed.stride - 1)
+
+
+@kernel
+def _tilt_at_rest(law: LagLaw, i: int) -> float:
+    """What optimism adds to state i in a block, at the present levels. The observer's load makes up
+    for it."""
+    model, estimate, n, tilt = law.model, law.estimate, law.model.n, 0.0
+    last = block(law.history, model.rung, law.observer.next - 1)
+    for k in range(model.order):
+        for j in range(n):
+            tilt += (model.A[k, i, j] - estimate.A[k, i, j]) * law.observer.present[n + j]
+    for k in range(model.taps):
+        for j in range(model.m):
+            tilt += (model.B[k, i, j] - estimate.B[k, i, j]) * last[n + j]
+    return tilt
 
 
 @kernel
@@ -163,7 +181,7 @@ def plan_input(
     greatest: Array,
     had_time: bool,
 ) -> bool:
-    """Revise the scaled u (m,) that the law wants. It may go from `least` to `greatest`."""
+    """Revise the scaled u (m,) that the law wants. For now it stays in `least` to `greatest`."""
     planner, closed, ahead = foresight.planner, foresight.planner.closed, foresight.planner.ahead
     effect = variance = 0.0
     for i in range(loop.n):
@@ -183,10 +201,10 @@ def plan_input(
         low, high = scaled_input(scaling, a, loop.low[a]), scaled_input(scaling, a, loop.high[a])
         planner.low[a] = min(max(least[a], low), high)
         planner.high[a] = max(min(greatest[a], high), low)
-        planner.later_low[a] = max(least[a], scaled_input(scaling, a, loop.u_min[a]))
-        planner.later_high[a] = min(greatest[a], scaled_input(scaling, a, loop.u_max[a]))
+        planner.later_low[a] = scaled_input(scaling, a, loop.u_min[a])
+        planner.later_high[a] = scaled_input(scaling, a, loop.u_max[a])
         planner.rate[a] = loop.du_max[a] / scaling.u_unit[a]
-    planned = revise(planner, u, _AMPLE_STEPS if had_time else _SCANT_STEPS)
+    planned = revise(planner, u, _MOST_STEPS if had_time else _HURRIED_WORK // planner.program.size)
     foresight.sight = min(closed.horizon * closed.stride, MAX_AHEAD)
     return planned
 

@@ -8,7 +8,7 @@ from controller_service.numerics.workspace import Vector, Workspace
 # A law is withdrawn once the set-point is this many scales from the one that it was made for.
 _STALE_REFERENCE = 0.25
 # If the budget leaves no time for a law in so many ticks, it is overrun: without one, and with.
-_FIRST_LAW_TICKS, _NEXT_LAW_TICKS = 8, 128
+_FIRST_LAW_TICKS, _NEXT_LAW_TICKS = 8, 512
 # Stands for no bound, since snapshots hold only finite numbers.
 UNBOUNDED = 1e300
 

@@ -18,7 +18,7 @@ from controller_service.lag.tunables import LagTunables
 from controller_service.methods import lag_report
 from controller_service.methods import tick as io
 from controller_service.methods.orders import has_just_let_go
-from controller_service.methods.scaling import Scaling, optimism, scaled_input
+from controller_service.methods.scaling import Scaling, scaled_input
 from controller_service.methods.tick import Loop
 from controller_service.numerics import matrices as mx
 from controller_service.numerics.kernels import kernel
@@ -56,10 +56,11 @@ class LagLoop(Workspace):
 
     def __init__(self, settings: Settings, scaling: Scaling) -> None:
         n, m, model, tunables = settings.n, settings.m, settings.model, LagTunables()
-        tunables.optimism *= optimism(settings)
+        tunables.optimism *= settings.optimism
         self.learner = learner = LagLearner(n, m, tunables, settings.seed, len(settings.d_scale))
         learner.free[:] = settings.x_free
         self.pilot, self.watch = Pilot(learner, settings.probing), ChangeWatch(n, m)
+        self.pilot.has_steps = settings.u_step.any()
         self.ride_through = RideThrough(learner.law.regulator)
         self.reports_changes = settings.detect_changes
         self.low, self.high = np.zeros((2, m))
@@ -67,6 +68,7 @@ class LagLoop(Workspace):
         if model is not None and _needs_lags(model) and settings.past_samples:
             start_from(learner, scaling.lag_model(model))
             self.pilot.test.stairs.stairs = _STAIRS_WITH_MODEL
+            learner.law.cancels[:] = model.D.size > 0
 
     def adopt(self, settings: Settings, scaling: Scaling) -> bool:
         """Bring the weights, limits and hints into the kept units. False if damaged."""
@@ -110,7 +112,7 @@ def record(lag: LagLoop, loop: Loop, scaling: Scaling, was_read: bool, stirred: 
         if abs(loop.loads.past[j] - learner.load_anchor[j]) > _LOAD_MOVE:
             # Its answer begins below the noise, and that is where its dead time shows.
             learner.load_anchor[j], learner.quiet, stirred = loop.loads.past[j], 0, True
-            note_move(learner.load_timing)
+            note_move(learner.load_timing, j)
     # A sample that is not stirred is never learned from, also not after the thaw.
     sample[READ], sample[STIRRED] = 0.0, max(sample[STIRRED], stirred) * (not loop.orders.frozen)
     if not continues:

@@ -33,7 +33,7 @@ def publish_model(law: LagLaw, loop: Loop, scaling: Scaling) -> None:
             loop.c[i] -= factor * theta[place] * fit.centre[j]
         for j in range(len(loop.loads.d)):
             effect = factor * lag.effect(fit, loop.m + j)
-            loop.loads.D[i, j] = effect / loop.loads.unit[j]
+            loop.loads.D[i, j] = law.cancels[j] * effect / loop.loads.unit[j]
             loop.c[i] += effect * (loop.loads.d[j] - fit.centre[loop.n + loop.m + j])
         for j in range(loop.m):
             loop.B[i, j] = factor * lag.effect(fit, j) / u_unit[j]

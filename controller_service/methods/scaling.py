@@ -84,11 +84,6 @@ def _about(model: StartingModel, u_origin: Array) -> StartingModel:
     return replace(model, c=model.c + (model.B + model.B_past.sum(axis=0)) @ u_origin)
 
 
-def optimism(settings: Settings) -> float:
-    """A limit is kept on the estimate, so the law that it is planned around must be its own."""
-    return 0.0 if settings.has_soft_limits else settings.optimism
-
-
 @kernel
 def scaled_input(scaling: Scaling, a: int, u: float) -> float:
     return (u - scaling.u_origin[a]) / scaling.u_unit[a]

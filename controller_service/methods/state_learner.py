@@ -18,7 +18,7 @@ from controller_service.estimation.priors import start_bank
 from controller_service.estimation.priors_with_memory import start_bank_with_memory
 from controller_service.estimation.state_tunables import StateTunables
 from controller_service.methods import tick as io
-from controller_service.methods.scaling import Scaling, optimism, scaled_input
+from controller_service.methods.scaling import Scaling, scaled_input
 from controller_service.methods.tick import Loop
 from controller_service.numerics import matrices as mx
 from controller_service.numerics.kernels import kernel
@@ -100,7 +100,7 @@ class StateLearner(Workspace):
         n, m, d = layout.n, layout.m, layout.d
         self.tunables = tunables = StateTunables()
         self.bank, self.plan = Bank(layout, tunables), Plan(layout, tunables)
-        self.optimist, self.action = GradientSearch(layout, optimism(settings)), Action(m)
+        self.optimist, self.action = GradientSearch(layout, settings.optimism), Action(m)
         self.generator, self.probing = Generator(settings.seed), settings.probing
         self.error, self.u, self.wanted = self.bank.last_error, self.action.u, self.action.wanted
         self.R, self.origin, self.shift = mx.zeros(m, m), np.zeros(n), mx.zeros(d)

@@ -18,7 +18,7 @@ from controller_service.numerics import matrices as mx
 from controller_service.numerics.kernels import kernel
 from controller_service.numerics.workspace import Matrix, Vector, Workspace
 from controller_service.predictive.anticipation import POINTS
-from controller_service.supervision.supervisor import Supervisor, restart, watch
+from controller_service.supervision.supervisor import Supervisor, excuse_growth, restart, watch
 from protocol import glitches
 from protocol.alarms import ALARMS
 from protocol.arrays import Array
@@ -190,6 +190,7 @@ def admit(loop: Loop) -> int:
     outcome |= _aim_inside(loop) | _check_reading(loop) | BAD_LOAD * (not take_loads(loop.loads))
     loop.has_law &= not is_stale(loop.terms, loop.x_ref, loop.x_scale, loop.free)
     if not outcome & NO_INPUT:
+        _excuse_early_moves(loop)
         alarms = watch(loop.supervisor, loop.x, loop.x_ref, loop.past_u[0], loop.unwatched)
         alarms = loop.supervisor.alarms = alarms & _IN_MANUAL if loop.orders.manual else alarms
         outcome |= ALARMED * (alarms != 0) | ALARM_TRIPS * (alarms & loop.trip_on != 0)
@@ -245,6 +246,17 @@ def note_reachability(loop: Loop, resting_error: float) -> int:
         loop.unreachable_ticks = max(loop.unreachable_ticks - 2, 0)
     loop.unreachable_ticks *= not loop.orders.manual
     return UNREACHABLE if loop.unreachable_ticks >= _UNREACHABLE_TICKS else 0
+
+
+@kernel
+def _excuse_early_moves(loop: Loop) -> None:
+    """An error that grows on the way to a coming set-point is no fault."""
+    for i in range(loop.n if loop.ahead_count else 0):
+        on_its_way = False
+        for k in range(loop.ahead_count):
+            on_its_way |= (loop.ahead[k, i] - loop.x[i]) * (loop.x[i] - loop.x_ref[i]) > 0.0
+        if on_its_way:
+            excuse_growth(loop.supervisor, i)
 
 
 @kernel

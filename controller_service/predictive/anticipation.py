@@ -49,15 +49,15 @@ class Anticipation(Workspace):
 
 
 @kernel
-def meet_set_points(ahead: Anticipation, times: Array, count: int, nudges: Array) -> None:
-    """Add c(times[k]) to nudges[k] (m,), for the first `count` times."""
+def meet_set_points(ahead: Anticipation, times: Array, nudges: Array) -> None:
+    """Add c(times[k]) to nudges[k] (m,)."""
     closed, n, m = ahead.closed, ahead.closed.n, ahead.closed.m
     _weigh_set_points(ahead)
     mx.clear(ahead.solution)
     mx.clear(ahead.system)
     for a in range(m):
         h = closed.impulse[a]
-        for k in range(count):
+        for k in range(len(times)):
             pull = 0.0
             for t in range(closed.horizon):
                 later = min(int(times[k]) + t, closed.horizon - 1)
@@ -72,7 +72,7 @@ def meet_set_points(ahead: Anticipation, times: Array, count: int, nudges: Array
                     )
         ahead.system[a, a] += _RIDGE * (ahead.system[a, a] + _RIDGE)
     mx.solve(ahead.system, ahead.solution, m)
-    for k in range(count):
+    for k in range(len(times)):
         for a in range(m):
             nudges[k, a] += ahead.solution[a, k]
 

@@ -106,14 +106,13 @@ def revise(planner: Planner, u: Array, most_steps: int) -> bool:
         for a in range(m):
             nudges[k, a] = 0.0
     if planner.ahead.count:
-        knots = len(nudges) if planner.has_limits else 1
-        meet_set_points(planner.ahead, planner.knots, knots, nudges)
+        meet_set_points(planner.ahead, planner.knots, nudges)
     if closed.known_steps:
         meet_loads(planner.ahead, nudges[0])
     for a in range(m):
         # The learner's own caution and probing are a nudge too.
         nudges[0, a] += u[a] - from_past(closed, a) - closed.constant[a]
-    if planner.has_limits:
+    if planner.has_limits or planner.ahead.count:
         _keep_limits(planner, most_steps)
     for a in range(m):
         if not math.isfinite(nudges[0, a]):
@@ -210,9 +209,9 @@ def _set_cost(planner: Planner) -> None:
 
 
 @kernel
-def _set_rows(planner: Planner, in_full: bool) -> int:
-    """First a row for each limited state at each check, and their number is returned. `in_full`
-    adds those of the inputs and their moves, and fills in A."""
+def _set_rows(planner: Planner, with_A: bool) -> int:
+    """First a row for each limited state at each check, and their number is returned. Then those
+    of the inputs and their moves. A is filled in only `with_A`."""
     closed, program, checks = planner.closed, planner.program, planner.checks
     m, program.rows, far = closed.m, 0, 1.0
     for i in range(closed.n):
@@ -225,17 +224,18 @@ def _set_rows(planner: Planner, in_full: bool) -> int:
             t = int(checks[k])
             low, high = _state_bounds(planner, i, t)
             steps = checks[k] - checks[k - 1] if k else 1.0
-            _add_row(planner, m + i, t, False, low, high, firmness * steps, in_full)
+            _add_row(planner, m + i, t, False, low, high, firmness * steps, with_A)
     state_rows, firmness = program.rows, firmness * planner.tunables.input_firmness
-    for a in range(m if in_full else 0):
+    for a in range(m):
         move = planner.rate[a] * closed.stride
         for k in range(len(checks)):
             t = int(checks[k])
-            low = planner.later_low[a] if t else planner.low[a]
-            high = planner.later_high[a] if t else planner.high[a]
-            _add_row(planner, a, t, False, low, high, firmness, True)
+            # Bounds of this tick alone call for no plan: the law is simply cut off at them.
+            low = planner.low[a] if with_A and not t else planner.later_low[a]
+            high = planner.high[a] if with_A and not t else planner.later_high[a]
+            _add_row(planner, a, t, False, low, high, firmness, with_A)
             if t and move < math.inf:
-                _add_row(planner, a, t, True, -move, move, firmness, True)
+                _add_row(planner, a, t, True, -move, move, firmness, with_A)
     return state_rows
 
 
@@ -246,7 +246,9 @@ def _state_bounds(planner: Planner, i: int, t: int) -> tuple[float, float]:
     progress = min((t + 1.0) / (tunables.closing * closed.horizon), 1.0)
     margin = (tunables.margin + tunables.noise_margin * closed.noise[i]) * (2.0 * progress - 1.0)
     margin = min(margin, 0.5 * (planner.x_high[i] - planner.x_low[i]))
-    share = 1.0 / (1.0 + min(tunables.least_doubt + tunables.doubt_margin * closed.doubt, 1.0))
+    uncorrected = max(1.0 - t / (tunables.correcting * closed.horizon), 0.0)
+    doubt = tunables.least_doubt * uncorrected + tunables.doubt_margin * closed.doubt
+    share = 1.0 / (1.0 + min(doubt, 1.0))
     low, high = planner.x_low[i] + margin, planner.x_high[i] - margin
     error = tunables.doubt_margin * closed.error[i]
     below, above = share * max(x - low - error, 0.0), share * max(high - x - error, 0.0)

@@ -10,11 +10,14 @@ class PlanTunables(Workspace):
     noise_margin: float = 1.0
     # ρ₀, a share, and ρ_σ, deviations of the inputs' effect: how much larger than predicted a move
     # may be. More nears a limit more slowly, and forgives a worse model.
-    least_doubt: float = 0.05
+    least_doubt: float = 0.4
     doubt_margin: float = 2.0
+    # κ, a share of the horizon: after this, feedback has had time to correct ρ₀. More is safer
+    # behind a long dead time, and holds a ramp back before a limit.
+    correcting: float = 0.25
     # γ, a share of the horizon: the time over which the margin closes in. More shakes the actuator
     # less at a limit, and lets the state lie nearer to it.
-    closing: float = 0.125
+    closing: float = 0.06
     # w, per scale of error: the price of a squared scale beyond a limit, for a step. More gives way
     # less, and comes back harder.
     firmness: float = 1e3

@@ -9,7 +9,7 @@ from controller_service.supervision.excursions import Excursions, begin_excursio
 from controller_service.supervision.freezes import Freezes, is_frozen, note_stillness
 from controller_service.supervision.growth import Growth, begin_growth, is_diverging, note_growth
 from controller_service.supervision.pushes import Pushes, begin_pushes, note_push
-from controller_service.supervision.readings import Readings, begin_readings, note_readings
+from controller_service.supervision.readings import Readings, band, begin_readings, note_readings
 from controller_service.supervision.swings import Swings, begin_swings, is_oscillating, note_swing
 from controller_service.supervision.timing import Timing
 from protocol.alarms import ALARMS
@@ -83,6 +83,15 @@ def watch(supervisor: Supervisor, x: Array, x_ref: Array, u_applied: Array, tick
 def restart(supervisor: Supervisor) -> None:
     """The next reading does not follow from the last. What the plant has shown is kept."""
     supervisor.alarms = supervisor.started = 0
+
+
+@kernel
+def excuse_growth(supervisor: Supervisor, i: int) -> None:
+    """State i is meant to be leaving its set-point. For as long as it does, it has answered."""
+    if abs(supervisor.readings.error[i]) > supervisor.growth.base[i] + band(supervisor.readings, i):
+        begin_excursions(supervisor.excursions, i)
+        begin_pushes(supervisor.pushes, i)
+        begin_growth(supervisor.growth, i)
 
 
 @kernel
