@@ -16,7 +16,7 @@ from protocol.platform import LONGEST_WAIT_S, monotonic
 EVENTS = int(zmq.EVENTS)
 READABLE = int(zmq.POLLIN)
 _WRITABLE = int(zmq.POLLOUT)
-_DONT_WAIT = int(zmq.DONTWAIT)
+DONT_WAIT = int(zmq.DONTWAIT)
 
 _RECONNECT_MS = 50
 _DEAD_PEER_MS = 2000
@@ -80,7 +80,7 @@ class SocketChannel:
 
     def send(self, frame: bytes) -> bool:
         try:
-            self._send(frame, _DONT_WAIT)
+            self._send(frame, DONT_WAIT)
         except zmq.Again:
             return False
         return True
@@ -91,10 +91,10 @@ class SocketChannel:
             if not self._sleep(deadline):
                 return None
             try:
-                return self._recv(_DONT_WAIT)
+                return self._recv(DONT_WAIT)
             except zmq.Again:
                 continue
-        return self._recv(_DONT_WAIT)
+        return self._recv(DONT_WAIT)
 
     def wait_connected(self, deadline: float) -> bool:
         while not self._get(EVENTS) & _WRITABLE:

@@ -6,7 +6,7 @@ from protocol.channel import SocketChannel
 from protocol.codec import decode, encode
 from protocol.errors import RunError
 from protocol.keys import KeyPath
-from protocol.messages import Message, WireError
+from protocol.messages import COMPILING, Message, WireError
 from protocol.platform import monotonic
 
 
@@ -17,7 +17,7 @@ def request(
     server_key: KeyPath = None,
     client_key: KeyPath = None,
 ) -> Message:
-    """The reply to `message`. Raises WireError if it is refused, RunError if nobody answers."""
+    """The reply to `message`. Raises WireError if it is refused, RunError if nobody serves."""
     deadline = monotonic() + timeout
     with closing(SocketChannel(endpoint, server_key, client_key)) as channel:
         sent = channel.wait_connected(deadline) and channel.send(encode(message))
@@ -28,6 +28,8 @@ def request(
         reply, _ = decode(frame)
     except WireError:
         raise RunError(f"what answers at {endpoint} is not an ofuctl controller") from None
+    if reply.get("compiling") is True:
+        raise RunError(f"at {endpoint}, {COMPILING}")
     if reply.get("type") == "error":
         raise WireError(str(reply.get("code")), str(reply.get("message")))
     return reply

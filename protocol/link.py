@@ -17,7 +17,7 @@ from protocol.feedforward import loads, set_points_ahead
 from protocol.input_limits import clamped
 from protocol.keys import KeyPath
 from protocol.link_log import LinkLog
-from protocol.messages import DEFAULT_ENDPOINT, MODES, Message, WireError, vector
+from protocol.messages import COMPILING, DEFAULT_ENDPOINT, MODES, Message, WireError, vector
 from protocol.orders_copy import OrdersCopy
 from protocol.platform import monotonic
 from protocol.ride_through import RideThrough
@@ -36,6 +36,7 @@ _WELCOME_S = 2.0
 _LAW_EVERY_TICKS = 8
 _LAW_EVERY_S = 0.009
 _UNSETTLED_TICKS = 30
+_NO_REPLY = "no reply from the controller in time"
 
 
 @dataclass(slots=True)
@@ -127,14 +128,15 @@ class Link:
         self._latch = TripLatch(self.settings, self._news)
         self._orders = OrdersCopy(self._n, self._news)
         self._loops = self._missed_before_loop = 0
-        self._closed = False
+        self._closed = self._was_compiling = False
         self._follow_session()
 
         channel: Channel = SocketChannel(endpoint, server_key, client_key, clock)
         self._channel = wrap(channel) if wrap else channel
         try:
-            if self._channel.wait_connected(clock() + _CONNECT_S):
-                self.wait(_WELCOME_S)
+            is_there = self._channel.wait_connected(clock() + _CONNECT_S)
+            if is_there and not (self.wait(_CONNECT_S) or self.compiling):
+                self.wait(_WELCOME_S - _CONNECT_S)
         except BaseException:
             self._channel.close()
             raise
@@ -177,6 +179,11 @@ class Link:
     def error(self) -> str | None:
         """Why the controller refuses this link, if it does."""
         return str(self._session.refusal) if self._session.refusal else None
+
+    @property
+    def compiling(self) -> bool:
+        """Whether the controller is there, but cannot serve until it has compiled."""
+        return self._session.compiling
 
     def wait(self, seconds: float) -> bool:
         """Wait for the controller's welcome. Raises InputError if it refuses this link."""
@@ -334,6 +341,11 @@ class Link:
         welcomed = self._session.greet(self._channel, deadline)
         if self._welcomes != self._session.welcomes:
             self._follow_session()
+        if self.compiling != self._was_compiling:
+            self._was_compiling = self.compiling
+            self.warning = COMPILING if self._was_compiling else None
+            if self._was_compiling:
+                self._log.say(logging.WARNING, COMPILING)
         return welcomed
 
     def _follow_session(self) -> None:
@@ -427,7 +439,7 @@ class Link:
             u, self.mode = self._rider.ride(self._d)
         self.answered = False
         self.round_trip = self.compute_time = None
-        self.warning = self.error or "no reply from the controller in time"
+        self.warning = self.error or (COMPILING if self.compiling else _NO_REPLY)
         counters = self.counters
         counters.missed += 1
         counters.fallback += self.mode == "fallback"

@@ -8,9 +8,9 @@ import numpy as np
 
 from protocol.client import no_answer
 from protocol.clock import TickClock
-from protocol.errors import InputError
+from protocol.errors import InputError, RunError
 from protocol.link import SHARE_OF_PERIOD, Link
-from protocol.messages import LINKTEST_PREFIX
+from protocol.messages import COMPILING, LINKTEST_PREFIX
 from protocol.platform import monotonic
 
 _WELCOME_S = 3.0
@@ -36,7 +36,7 @@ def measure_link(
     name = LINKTEST_PREFIX + secrets.token_hex(4)
     with Link(endpoint, name, dt=1 / rate, timeout=_PATIENCE_S, **link_options) as link:
         if not link.wait(_WELCOME_S):
-            raise no_answer(endpoint, _WELCOME_S)
+            raise RunError(COMPILING) if link.compiling else no_answer(endpoint, _WELCOME_S)
         round_trips, needs, skipped = _drive(link, TickClock(1 / rate), rate * seconds)
     if not round_trips:
         raise no_answer(endpoint, _PATIENCE_S)

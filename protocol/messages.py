@@ -13,6 +13,9 @@ MAX_MESSAGE_BYTES = 1 << 20
 MAX_NAME_CHARACTERS = 200
 # Loops of this name test a link. The service neither records them nor keeps their state.
 LINKTEST_PREFIX = "ofuctl-linktest-"
+# A hello whose session begins so will be repeated, and is told if the controller is compiling.
+PATIENT_SESSION = "patient-"
+COMPILING = "the controller is compiling for its machine, which it does once, and will serve soon"
 
 Message = dict[str, Any]
 
@@ -46,9 +49,18 @@ def integer(name: str, value: Any) -> int:
     return value
 
 
+def about(request: Message) -> Message:
+    """The loop and the tick by which a rig knows what an error reply refers to."""
+    keys: Message = {"loop": request["loop"][:64]} if isinstance(request.get("loop"), str) else {}
+    try:
+        return keys | {"tick": integer("tick", request.get("tick"))}
+    except WireError:
+        return keys
+
+
 def vector(name: str, value: Any, size: int) -> list[float]:
     """`size` floats from a list, array, row, column or bare number. Nil becomes NaN."""
-    if hasattr(value, "tolist"):
+    if type(value) is not list and hasattr(value, "tolist"):
         value = value.tolist()
     if type(value) is list and len(value) == size:
         for entry in value:

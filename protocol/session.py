@@ -9,12 +9,14 @@ from protocol.channel import Channel
 from protocol.codec import decode, encode
 from protocol.errors import InputError, LimitError, SettingsError
 from protocol.limits import narrowed
-from protocol.messages import VERSION, Message, WireError, plant_name
+from protocol.messages import PATIENT_SESSION, VERSION, Message, WireError, plant_name
 from protocol.settings import Settings
 
 _HELLO_AGAIN_S = 0.25
 _REFUSED_AGAIN_S = 2.0
 _BYE_S = 0.2
+# A controller that no longer says that it is compiling may have been stopped.
+_COMPILING_HOLDS_S = 2.0
 # These are only for people, so a controller of release 0.1 is greeted without them.
 _LABELS = ("x_names", "x_units", "u_names", "u_units")
 
@@ -35,15 +37,19 @@ class Session:
         # What the controller had to say at the last welcome.
         self.warnings: list[str] = []
         self._clock = clock
-        self._next_hello = -math.inf
+        self._next_hello = self._compiling_until = -math.inf
         self._in_force: Any = None
         # Only what the user gave is sent, so that the service's own file can fill in the rest.
         given = {k: v for k, v in self._asked.as_dict().items() if values.get(k) is not None}
         # The token tells the service that a repeated hello is not a second rig taking over.
-        token = secrets.token_hex(8)
+        token = PATIENT_SESSION + secrets.token_hex(8)
         hello = {"type": "hello", "version": VERSION, "plant": plant, "session": token}
         self._hello = encode(hello | given)
         self._unlabelled = encode(hello | {k: v for k, v in given.items() if k not in _LABELS})
+
+    @property
+    def compiling(self) -> bool:
+        return self.loop is None and self._clock() < self._compiling_until
 
     def greet(self, channel: Channel, deadline: float) -> bool:
         """Say hello as often as it takes until `deadline`. True once there is a loop."""
@@ -64,6 +70,8 @@ class Session:
     def hear(self, reply: Message) -> None:
         """Act on a reply that is not a control message."""
         code = reply.get("code")
+        told = reply.get("compiling") is True
+        self._compiling_until = self._clock() + _COMPILING_HOLDS_S if told else -math.inf
         if reply.get("type") == "welcome":
             if self.loop is None and not self.superseded:
                 self._accept(reply)

@@ -4,6 +4,7 @@ from functools import partial
 from typing import Any
 
 from controller_service.service.amendment import Amendment, Situation, amend, wishes_of
+from controller_service.service.courtesy import with_pauses
 from controller_service.service.log import Log
 from controller_service.service.loop import Loop
 from controller_service.service.orders import Orders
@@ -17,6 +18,8 @@ from protocol.trips import Trip
 
 # Behind more replies than this, a stuck disk would keep an operator waiting too long.
 _WAITING_FOR_DISK = 2
+# A change takes some 15 ms of Python, or ten times that with pauses for a fast loop's sake.
+_FAST_S, _PATIENT_S = 0.01, 0.5
 _AWAY = "the rig is not connected, and will be told when it is"
 _SILENT = "the rig is silent, and has not been told yet"
 
@@ -89,13 +92,21 @@ class Desk:
         if loop is not None and loop.worker.unfinished:
             table.schedule.when_idle(loop, lambda: self._retry(plant, wishes, source, done))
         elif loop is not None:
-            table.schedule.offload(loop, partial(self._apply, loop, wishes), commit)
+            job = partial(self._apply, loop, wishes)
+            if self._would_hinder(loop):
+                job = partial(with_pauses, job)
+            table.schedule.offload(loop, job, commit)
         else:
             table.check_known(plant)
             if "forget" in wishes:
                 raise WireError("unknown_loop", "a plant can forget only while it is connected")
             now = Situation(table.book.of(plant), table.departed.get(plant))
             self._worker.submit(partial(amend, wishes, now), commit)
+
+    def _would_hinder(self, loop: Loop) -> bool:
+        """Whether there is a fast loop to spare, and `loop` itself can better afford to wait."""
+        fastest = min(other.patience for other in self._table.by_id.values())
+        return fastest < _FAST_S and loop.patience >= _PATIENT_S
 
     def _retry(self, plant: str, wishes: Message, source: str, done: Then) -> None:
         try:

@@ -2,7 +2,7 @@
 
 import contextlib
 import threading
-from functools import partial
+from types import MethodType
 from typing import Any
 
 import msgpack
@@ -46,22 +46,25 @@ class Gateway:
         self._frame: Any = None
         self._recv: Any = self._socket.recv
         self._get: Any = self._socket.get
-        self._send = partial(zmq.backend.Socket.send, self._socket)
+        self._send = MethodType(zmq.backend.Socket.send, self._socket)
         self._pack = msgpack.Packer(unicode_errors="replace").pack
 
     def readable(self) -> int:
         return self._get(EVENTS) & READABLE
 
-    def receive(self) -> tuple[Route, bytes | None] | None:
-        """The next request, with None for a body of several frames; None after a short wait."""
+    def receive(self, flags: int = 0) -> tuple[Route, bytes | None] | None:
+        """The next request, with None for a body of several frames; None after a short wait.
+
+        With DONT_WAIT there is no wait. A ring comes as a request without a route.
+        """
         try:
-            identity = self._recv()
+            identity = self._recv(flags)
         except zmq.Again:
             return None
         frame = self._frame = self._recv(0, False)
         if frame.more:
             return self._unwrap([identity, frame.bytes, *self._socket.recv_multipart()])
-        return None if identity == self._bell_id else ((identity,), frame.bytes)
+        return () if identity == self._bell_id else (identity,), frame.bytes
 
     def sender(self, detail: str) -> str | None:
         """The User-Id or the Peer-Address of the last request, where the connection has one."""

@@ -43,6 +43,19 @@ class Loop:
     `trip` is the plant's latch. The controller is brought into line with it before each tick.
     """
 
+    # With this many attributes, Python would give each loop a dictionary, and slow every tick.
+    __slots__ = (
+        *("_box", "_changes", "_compute_us", "_gave_law", "_keys", "_last_cost", "_latches"),
+        *("_log", "_measured", "_measured_ticks", "_period_us", "_previous"),
+        *("_recorded", "_steering", "_trip_in_controller", "_wants_law"),
+        *("_welcomed_settings", "alarms", "allowance", "answered", "backlog", "controller"),
+        *("cost", "deadline", "drops", "id", "late", "latency", "layout", "leeway", "liveness"),
+        *("load", "memory_bytes", "mode", "orders", "patience", "plant", "published_settings"),
+        *("remarks", "resumed", "retired", "rig_holds", "saved", "sequencer", "session"),
+        *("settings", "skips", "ticks", "trace", "track", "transient", "trip", "truth"),
+        *("unsaved", "waiting", "warning", "worker"),
+    )
+
     def __init__(
         self,
         plant: str,
@@ -87,7 +100,8 @@ class Loop:
         self.sequencer = Sequencer(settings)
         self.waiting: State | None = None
         self.patience = settings.dt or _LOCKSTEP_PATIENCE_S
-        self.waiting_since = 0.0
+        # One period after the loop began to wait, however many newer states have come since.
+        self.deadline = 0.0
         # How many states the waiting one has replaced.
         self.backlog = 0
         # Seconds that a tick is expected to compute, and the most that others can wait for it.

@@ -21,21 +21,28 @@ _LOCK_FLAGS = 7
 
 
 def prepare(options: Options) -> list[str]:
-    """Set the process up, and return a warning for each thing that the system refused.
+    """Set up what threads inherit, and return a warning for each thing that the system refused.
 
-    Call it before making sockets, so that ZeroMQ's threads inherit the priority and the cores.
+    Call it before making sockets, so that ZeroMQ's threads have the priority and the cores.
     """
-    threadpool_limits(1)
-    sys.setswitchinterval(_SWITCH_INTERVAL_S)
     if sys.platform == "linux":
         ctypes.CDLL(None).prctl(_PR_SET_TIMERSLACK, ctypes.c_ulong(_TIMER_SLACK_NS), 0, 0, 0)
-    gc.disable()
-    gc.freeze()
-    wishes: list[tuple[object, str, Callable[[], None]]] = [
+    return _ask_for(
         (options.cpus, "CPU pinning", lambda: _pin(options.cpus)),
         (options.priority, "SCHED_FIFO", lambda: _run_first(options.priority or 0)),
-        (options.lock_memory, "locking memory", _lock_memory),
-    ]
+    )
+
+
+def settle(options: Options) -> list[str]:
+    """The rest of the set-up, which would hamper the compiler. Returns warnings likewise."""
+    threadpool_limits(1)
+    sys.setswitchinterval(_SWITCH_INTERVAL_S)
+    gc.disable()
+    gc.freeze()
+    return _ask_for((options.lock_memory, "locking memory", _lock_memory))
+
+
+def _ask_for(*wishes: tuple[object, str, Callable[[], None]]) -> list[str]:
     warnings = []
     for wanted, name, apply in wishes:
         try:

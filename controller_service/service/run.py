@@ -2,6 +2,9 @@
 
 import json
 import os
+import threading
+from collections.abc import Iterable
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack, closing, suppress
 
 import zmq
@@ -20,6 +23,7 @@ from controller_service.service.server import Server
 from controller_service.service.systemd import Notifier
 from controller_service.service.table import LoopTable
 from controller_service.service.telemetry import Telemetry
+from controller_service.service.usher import Held, Usher
 from controller_service.service.workers import Mailbox
 from protocol.endpoints import beside, is_local
 from protocol.messages import Message
@@ -50,7 +54,6 @@ def serve(config: Config, as_json: bool) -> None:
             stack.callback(recorder.close)
         if options.metrics is not None:
             metrics = stack.enter_context(closing(Metrics(options.metrics, options.insecure)))
-        _warm_up(log)
         refusals = realtime.prepare(options)
 
         context = zmq.Context()
@@ -60,6 +63,10 @@ def serve(config: Config, as_json: bool) -> None:
         gateway = stack.enter_context(closing(Gateway(context, options.bind, security)))
         telemetry = Telemetry(context, options.telemetry or beside(gateway.endpoint), security)
         stack.callback(telemetry.close)
+        places = {"endpoint": gateway.endpoint, "telemetry": telemetry.endpoint}
+        on_stop(lambda *_: _leave_at_once(places.values()))
+        early_hellos = _warm_up(log, Usher(gateway, telemetry.endpoint))
+        refusals += realtime.settle(options)
         mailbox, notifier = Mailbox(gateway.ring), Notifier()
         table = LoopTable(config, mailbox, log, checkpoints, recorder)
         server = Server(gateway, table, mailbox, log)
@@ -81,7 +88,8 @@ def serve(config: Config, as_json: bool) -> None:
             log.warning("problem", message=f"{gateway.endpoint} is open to anyone on the network")
 
         on_stop(lambda *_: server.stop())
-        places = {"endpoint": gateway.endpoint, "telemetry": telemetry.endpoint}
+        for hello in early_hellos:
+            server.admit(*hello)
         ready = places | {"metrics": metrics and metrics.url, "pid": os.getpid()}
         output.write(_ready_line(ready, as_json).encode(errors="replace") + b"\n")
         notifier.send("READY=1")
@@ -91,26 +99,44 @@ def serve(config: Config, as_json: bool) -> None:
             notifier.send("STOPPING=1")
             all_done = table.close(_LAST_JOBS_S)
         log.info("stopped")
-    for endpoint in places.values():
-        _remove_socket_file(endpoint)
     if not all_done:
-        # A thread is still inside compiled code, which an orderly exit would unload under it.
-        os._exit(0)
+        _leave_at_once(places.values())
+    _remove_socket_files(places.values())
 
 
-def _warm_up(log: Log) -> None:
-    """Load the kernels and run each method once, so that no first tick pays for either."""
-    warm_up(lambda text: log.info("compiling", message=text))
+def _warm_up(log: Log, usher: Usher) -> list[Held]:
+    """Load the kernels. If they have to be compiled, `usher` answers meanwhile."""
+    known = threading.Event()
+
+    def announce(text: str) -> None:
+        log.info("compiling", message=text)
+        known.set()
+
+    with ThreadPoolExecutor(1, "compiler", realtime.step_back) as pool:
+        loaded = pool.submit(warm_up, announce)
+        loaded.add_done_callback(lambda _: known.set())
+        known.wait()
+        hellos = usher.answer_until(loaded)
+    loaded.result()
+    # Each method runs once, so that no first tick pays for that.
     for method in METHODS:
         controller = Controller(n=1, m=1, method=method, dt=1.0)
         controller.step([0.0])
         controller.resume(controller.snapshot())
+    return hellos
 
 
-def _remove_socket_file(endpoint: str) -> None:
-    if endpoint.startswith("ipc://"):
-        with suppress(OSError):
-            os.unlink(endpoint.removeprefix("ipc://"))
+def _leave_at_once(endpoints: Iterable[str]) -> None:
+    """For when a thread is inside the compiler or its code, which an orderly exit would unload."""
+    _remove_socket_files(endpoints)
+    os._exit(0)
+
+
+def _remove_socket_files(endpoints: Iterable[str]) -> None:
+    for endpoint in endpoints:
+        if endpoint.startswith("ipc://"):
+            with suppress(OSError):
+                os.unlink(endpoint.removeprefix("ipc://"))
 
 
 def _ready_line(ready: Message, as_json: bool) -> str:

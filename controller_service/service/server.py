@@ -4,6 +4,7 @@ import os
 from collections import Counter
 from collections.abc import Callable, Iterator
 from functools import partial
+from operator import attrgetter
 from typing import Any
 
 from controller_service.service import published
@@ -14,8 +15,9 @@ from controller_service.service.loop import Loop
 from controller_service.service.states import State
 from controller_service.service.table import LoopTable
 from controller_service.service.workers import Job, Mailbox, Worker
+from protocol.channel import DONT_WAIT
 from protocol.codec import decode, is_json
-from protocol.messages import Message, WireError, integer, shown
+from protocol.messages import Message, WireError, about, shown
 from protocol.platform import monotonic
 
 _ROUND_S = 0.1
@@ -27,7 +29,11 @@ _BACKLOG_S = 0.25
 _LONG_BACKLOG, _BACKLOG_PAUSE_S = 32, 0.002
 _WAITING_REPORTS = 256
 _LONGEST_SOURCE = 100
-_give_way = getattr(os, "sched_yield", lambda: None)
+_yield_core = getattr(os, "sched_yield", lambda: None)
+_DEADLINE = attrgetter("deadline")
+
+# A tick whose reply has yet to leave: with the control message, or the exception in its place.
+Computed = tuple[Loop, State, Any]
 
 
 class Server:
@@ -39,7 +45,7 @@ class Server:
         self._reporter = Worker(mailbox)
         self._status: Job = dict
         self._ready, self._offload = table.schedule.ready, table.schedule.offload
-        self._security = gateway.security
+        self._by_id, self._security = table.by_id, gateway.security
         # Where operators have keys of their own, a rig's word on what they set does not count.
         self._desk = Desk(table, mailbox, log, trusts_rigs=not self._security.has_operators)
         self._actions = {"set": self._desk.set, "stop": self._desk.stop, "reset": self._desk.reset}
@@ -56,19 +62,19 @@ class Server:
         self._desk.close()
 
     def _run(self, chores: Callable[[], Iterator[None]]) -> None:
-        readable, ready, results = self._gateway.readable, self._ready, self._mailbox.results
+        receive, readable = self._gateway.receive, self._gateway.readable
+        ready, results = self._ready, self._mailbox.results
         pieces: Iterator[None] | None = None
         next_round = monotonic() + _ROUND_S
         while self._running:
-            if not ready:
-                self._receive()
+            if not ready and (request := receive()):
+                self._take(*request)
             # Whatever else has arrived is read first: it may hold a newer state.
             drained = not readable() or self._drain()
-            if ready:
-                self._serve_next(drained)
-                if not ready:
-                    # ZeroMQ's own thread sends the reply, and may be waiting for this very core.
-                    _give_way()
+            if len(ready) == 1 and not ready[0].backlog:
+                self._serve(ready[0])
+            elif ready:
+                self._serve_pass(drained)
             if results:
                 self._mailbox.deliver()
             if monotonic() >= next_round:
@@ -83,20 +89,26 @@ class Server:
         """Safe in a signal handler."""
         self._running = False
 
+    def admit(self, route: Route, hello: Message, as_json: bool) -> None:
+        """Take a hello that came before the service ran, from a client that may say hello."""
+        try:
+            self._command(hello, route, as_json)
+        except Exception as error:  # noqa: BLE001 - no message may end the service
+            self._answer(route, as_json, hello, error)
+
     def _drain(self) -> bool:
         """Read what waits. False if there is more than one burst of it."""
-        for _ in range(_BURST + 2 * len(self._table.by_id)):
-            self._receive()
-            if not self._gateway.readable():
+        receive = self._gateway.receive
+        for _ in range(_BURST + 2 * len(self._by_id)):
+            if (request := receive(DONT_WAIT)) is None:
                 return True
-        return False
+            self._take(*request)
+        return not self._gateway.readable()
 
-    def _receive(self) -> None:
-        request = self._gateway.receive()
-        if request is None:
+    def _take(self, route: Route, frame: bytes | None) -> None:
+        if not route:
             return
         arrived = monotonic()
-        route, frame = request
         message: Message = {}
         try:
             if frame is None:
@@ -112,7 +124,10 @@ class Server:
             self._answer(route, is_json(frame or b""), message, error)
 
     def _accept(self, message: Message, route: Route, as_json: bool, arrived: float) -> None:
-        loop = self._table.find(message.get("loop"))
+        try:
+            loop = self._by_id[message["loop"]]
+        except (KeyError, TypeError):
+            loop = self._table.find(message.get("loop"))
         newest = loop.sequencer.newest
         if "orders" in message:
             self._desk.hear_copy(loop, message["orders"])
@@ -128,7 +143,7 @@ class Server:
             loop.drops += 1
             loop.backlog += 1
         else:
-            loop.waiting_since = arrived
+            loop.deadline = arrived + loop.patience
             if not loop.worker.unfinished:
                 self._ready.append(loop)
         loop.waiting = state
@@ -161,47 +176,82 @@ class Server:
         who = claimed[:_LONGEST_SOURCE] if isinstance(claimed, str) and claimed else "a client"
         return f"{who} ({', '.join(shows) or 'this machine'})"
 
-    def _serve_next(self, drained: bool) -> None:
-        """Serve the loop with the earliest deadline."""
-        loops = self._ready
-        if len(loops) > 1 or loops[0].backlog:
-            now = monotonic()
-            loops = [each for each in loops if not _more_may_follow(each, drained, now)]
-        if loops:
-            self._serve(loops[0] if len(loops) == 1 else min(loops, key=_deadline))
+    def _serve_pass(self, drained: bool) -> None:
+        """Serve as many loops as fit into one pass, earliest deadline first.
+
+        Their replies leave together, which wakes ZeroMQ's thread once and not for each.
+        """
+        ready, now = self._ready, monotonic()
+        ready.sort(key=_DEADLINE)
+        end = now + self._table.pass_s
+        computed: list[Computed] = []
+        for loop in ready[:]:
+            if loop.backlog and _more_may_follow(loop, drained, now):
+                continue
+            if computed and monotonic() + loop.cost > end:
+                break
+            if tick := self._compute(loop):
+                computed.append(tick)
+        for step in (self._reply, self._account):
+            for tick in computed:
+                try:
+                    step(*tick)
+                except Exception as error:  # noqa: BLE001 - the others must have their turn
+                    self._log.warning("internal_error", message=repr(error))
+        self._give_way()
 
     def _serve(self, loop: Loop) -> None:
+        if tick := self._compute(loop):
+            self._reply(*tick)
+            self._give_way()
+            self._account(*tick)
+
+    def _give_way(self) -> None:
+        """ZeroMQ's own thread sends the replies, and may be waiting for this very core.
+
+        So may a worker, which would keep it for milliseconds.
+        """
+        if not (self._ready or self._mailbox.unfinished):
+            _yield_core()
+
+    def _compute(self, loop: Loop) -> Computed | None:
+        """None if the tick has gone to the loop's own thread."""
         self._ready.remove(loop)
         state, loop.waiting, loop.backlog = loop.waiting, None, 0
         assert state is not None
         if loop.retired:
-            self._finish(loop, state, None)
-            return
+            return loop, state, None
         loop.prepare()
         if loop.cost > loop.allowance:
             self._offload(loop, partial(loop.compute, state), partial(self._finish, loop, state))
-        else:
-            try:
-                reply: Any = loop.compute(state)
-            except Exception as error:  # noqa: BLE001 - one loop's failure must not reach others
-                reply = error.with_traceback(None)
-            self._finish(loop, state, reply)
+            return None
+        try:
+            return loop, state, loop.compute(state)
+        except Exception as error:  # noqa: BLE001 - one loop's failure must not reach others
+            return loop, state, error.with_traceback(None)
 
-    def _finish(self, loop: Loop, state: State, reply: Any) -> None:
+    def _finish(self, loop: Loop, state: State, outcome: Any) -> None:
+        self._reply(loop, state, outcome)
+        self._account(loop, state, outcome)
+
+    def _reply(self, loop: Loop, state: State, outcome: Any) -> None:
         if loop.retired:
-            reply = self._table.gone(loop.id)
-        if type(reply) is dict:
-            state.reply = reply
-            if reply["mode"] == "manual" and loop.rig_holds is None:
-                state.reply = published.without_manual(reply)
-            self._gateway.send(state.route, state.reply, state.as_json)
-            loop.account(state, reply, monotonic())
-            if loop.track is not None and loop.track.wants_snapshot:
-                self._offload(loop, loop.track.take_snapshot, lambda _: None)
+            outcome = self._table.gone(loop.id)
+        if type(outcome) is dict:
+            if outcome["mode"] == "manual" and loop.rig_holds is None:
+                outcome = published.without_manual(outcome)
+            self._gateway.send(state.route, outcome, state.as_json)
+            state.reply, state.sent = outcome, monotonic()
         else:
-            state.reply = self._answer(state.route, state.as_json, state.message, reply)
+            state.reply = self._answer(state.route, state.as_json, state.message, outcome)
         for route, as_json in state.repeats:
             self._gateway.send(route, state.reply, as_json)
+
+    def _account(self, loop: Loop, state: State, outcome: Any) -> None:
+        if state.sent is not None:
+            loop.account(state, outcome, state.sent)
+            if loop.track is not None and loop.track.wants_snapshot:
+                self._offload(loop, loop.track.take_snapshot, lambda _: None)
 
     def _answer(self, route: Route, as_json: bool, request: Message, outcome: Any) -> Message:
         """Send `outcome`, which is a reply or the exception that took its place."""
@@ -218,20 +268,11 @@ class Server:
         # The other codes are the ordinary business of a lossy link or a restart.
         if error.code not in ("stale_tick", "unknown_loop", "superseded"):
             self._log.warning("refused", code=error.code, message=reply["message"])
-        if isinstance(request.get("loop"), str):
-            reply["loop"] = request["loop"][:64]
-        try:
-            return reply | {"tick": integer("tick", request.get("tick"))}
-        except WireError:
-            return reply
+        return reply | about(request)
 
 
 def _more_may_follow(loop: Loop, drained: bool, now: float) -> bool:
-    if not loop.backlog or now - loop.waiting_since > _BACKLOG_S:
+    if now - (loop.deadline - loop.patience) > _BACKLOG_S:
         return False
     pause = min(_BACKLOG_PAUSE_S, loop.patience / 2)
     return not drained or (loop.backlog >= _LONG_BACKLOG and now - loop.liveness.heard < pause)
-
-
-def _deadline(loop: Loop) -> float:
-    return loop.waiting_since + loop.patience

@@ -40,6 +40,8 @@ class State:
     d: list[float] | None = None
     x_ref_ahead: Array | None = None
     reply: Message | None = None
+    # When its control message left, if it got one.
+    sent: float | None = None
     repeats: tuple[tuple[Route, bool], ...] = ()
 
     def also_answer(self, route: Route, as_json: bool) -> None:
@@ -77,8 +79,9 @@ class Sequencer:
         if self.retuned:
             raise RetunedError
         get = message.get
-        tick = integer("tick", get("tick"))
-        x, x_ref, u_applied = get("x"), get("x_ref"), get("u_applied")
+        tick, x, x_ref, u_applied = get("tick"), get("x"), get("x_ref"), get("u_applied")
+        if type(tick) is not int or not 0 <= tick < 2**63:
+            tick = integer("tick", tick)
         if x is not None:
             x = vector("x", x, self._n)
         elif "x" in message:

@@ -37,6 +37,8 @@ _EXPIRY_PERIODS = 10
 _SHARE_OF_PERIOD = 0.2
 _NEVER_HEAVY_S = 200e-6
 _ALWAYS_HEAVY_S = 20e-3
+# The socket is read again after this share of the shortest period, and after this long at most.
+_PASS_SHARE, _LONGEST_PASS_S = 0.1, 500e-6
 
 # So many plants may be tripped, and so many may have orders.
 MOST_PLANTS = 4096
@@ -55,6 +57,7 @@ class LoopTable:
     ) -> None:
         self.by_id: dict[str, Loop] = {}
         self.by_plant: dict[str, Loop] = {}
+        self.pass_s = _LONGEST_PASS_S
         folder = checkpoints.folder if checkpoints else None
         self.latches, self.book = Latches(log, folder), OrderBook(log, folder)
         self.schedule, self.turns, self.journal = Schedule(), Turns(), Journal(log)
@@ -254,6 +257,7 @@ class LoopTable:
         """Set how long each loop may keep the tick thread, from the shortest other period."""
         periods = [loop.settings.dt or math.inf for loop in self.by_id.values()]
         first, second = heapq.nsmallest(2, [*periods, math.inf, math.inf])
+        self.pass_s = min(_PASS_SHARE * first, _LONGEST_PASS_S)
         beside_second, beside_first = (
             min(max(_SHARE_OF_PERIOD * period, _NEVER_HEAVY_S), _ALWAYS_HEAVY_S)
             for period in (second, first)

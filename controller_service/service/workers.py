@@ -18,6 +18,8 @@ class Mailbox:
 
     def __init__(self, ring: Callable[[], None]) -> None:
         self.results: deque[tuple[Then, Any]] = deque()
+        # Jobs of all workers whose results have not been delivered.
+        self.unfinished = 0
         self._ring = ring
 
     def post(self, then: Then, result: Any) -> None:
@@ -45,9 +47,11 @@ class Worker:
     def submit(self, job: Job, then: Then) -> None:
         def finish(result: Any) -> None:
             self.unfinished -= 1
+            self._mailbox.unfinished -= 1
             then(result)
 
         self.unfinished += 1
+        self._mailbox.unfinished += 1
         self._jobs.put((job, finish))
         if self._thread is None:
             self._thread = threading.Thread(target=self._work, name="worker", daemon=True)

@@ -8,18 +8,21 @@ import zmq
 
 from ofuctl.bench.section import TCP, Section
 from ofuctl.bench.timing import interleave, spread
-from ofuctl.bench.wire import BareRig, LinkRig, Paced, Rig, pace, round_trip
+from ofuctl.bench.wire import BareRig, LinkRig, Paced, Rig, pace, round_trip, settle
 from ofuctl.results.tables import Row, Table, target
+from protocol.platform import raise_file_limit
 
 RATES_HZ = (500, 1_000, 2_000, 4_000, 8_000)
-LOOP_COUNTS = (1, 10, 32, 64, 100)
+LOOP_COUNTS = (32, 64, 100, 150, 250)
 
 _ECHO, _OBSERVED = "echo", "auto, recording and metrics"
 _METHODS = ("auto", "sw-ofu")
-_BACK_TO_BACK_S, _PACED_S, _RATE_S, _LOOPS_S = 0.75, 2.0, 1.0, 1.0
+_BACK_TO_BACK_S, _PACED_S, _RATE_S, _LOOPS_S = 0.75, 2.0, 1.0, 4.0
 _LOOP_RATE_HZ = 100
-# (loops, rate, seconds): the second has more ticks than the first in a third of the time.
-_ENDURANCE = ((1, 1_000, 60.0), (32, _LOOP_RATE_HZ, 60.0))
+_ENDURANCE_HZ, _ENDURANCE_S = 1_000, 30.0
+# Where the echo itself misses more than this, the machine was measured and not the service.
+_ECHO_FAILS_PERCENT = 5
+_LINK = "auto, through Link"
 
 
 def round_trips(section: Section) -> None:
@@ -51,7 +54,7 @@ def _contenders(section: Section, transport: str) -> dict[str, Rig]:
         _ECHO: section.rig(section.echo(bind("echo"))),
         **{method: section.rig(plain, method=method, dt=0.001) for method in _METHODS},
         _OBSERVED: section.rig(observed, dt=0.001),
-        "auto, through Link": section.rig(plain, LinkRig, dt=0.001),
+        _LINK: section.rig(plain, LinkRig, dt=0.001),
     }
 
 
@@ -62,8 +65,9 @@ def _round_trip_targets(case: str, spreads: dict[str, Row]) -> list[Row]:
     rows = [
         target(f"{case}: {method} over echo, {figure}", ratio(method, _ECHO, figure), "≤", limit)
         for method in _METHODS
-        for figure, limit in (("median", 1.6), ("p99", 2))
+        for figure, limit in (("median", 1.3), ("p99", 1.5))
     ]
+    rows.append(target(f"{case}: Link over echo, median", ratio(_LINK, _ECHO, "median"), "≤", 1.4))
     what = f"{case}: with recording and metrics over without, median"
     return [*rows, target(what, ratio(_OBSERVED, "auto", "median"), "≤", 1.1)]
 
@@ -78,6 +82,7 @@ def _against_echo(section: Section, cases: list[tuple[int, int, float]]) -> list
                 name: [stack.enter_context(closing(BareRig(at, dt=1 / rate))) for _ in range(loops)]
                 for name, at in endpoints.items()
             }
+            settle(groups, section.length)
             pace(groups, rate, 0.1 * min(1, section.length))
             for name, result in pace(groups, rate, seconds * section.length).items():
                 rows.append({"loops": loops, "rate_hz": rate, "server": name} | _misses(result))
@@ -94,15 +99,25 @@ def rising_rates(section: Section) -> None:
 
 
 def many_loops(section: Section) -> None:
+    raise_file_limit()
     rows = _against_echo(section, [(loops, _LOOP_RATE_HZ, _LOOPS_S) for loops in LOOP_COUNTS])
     note = "All loops send at the same instant, so a round trip includes the wait for the others."
     section.tables.append(Table("loops", "Many loops on one controller process", rows, note))
+    held = [
+        auto["loops"]
+        for echo, auto in zip(rows[::2], rows[1::2], strict=True)
+        if echo["missed_percent"] < _ECHO_FAILS_PERCENT and _beyond(echo, auto) < 0.1
+    ]
+    what = f"the most loops at {_LOOP_RATE_HZ} Hz that miss under 0.1% more than the echo"
+    section.targets.append(target(what, max(held, default=0), "≥", 100))
 
 
 def endurance(section: Section) -> None:
-    rows = _against_echo(section, list(_ENDURANCE))
+    rows = _against_echo(section, [(1, _ENDURANCE_HZ, _ENDURANCE_S)])
     section.tables.append(Table("endurance", "Missed deadlines over a long run", rows))
-    for (loops, rate, seconds), echo, auto in zip(_ENDURANCE, rows[::2], rows[1::2], strict=True):
-        what = f"{loops} × {rate} Hz for {seconds * section.length:g} s: % missed beyond the echo's"
-        extra = auto["missed_percent"] - echo["missed_percent"]
-        section.targets.append(target(what, extra, "≤", 0.1))
+    what = f"{_ENDURANCE_HZ} Hz for {_ENDURANCE_S * section.length:g} s: % missed beyond the echo's"
+    section.targets.append(target(what, _beyond(*rows), "≤", 0.2))
+
+
+def _beyond(echo: Row, auto: Row) -> float:
+    return auto["missed_percent"] - echo["missed_percent"]

@@ -1,4 +1,4 @@
-"""The sections that time whole commands: start-up, memory, and the demo's plant at 1 kHz."""
+"""The sections that time whole commands: start-up, and the demo's plant at 1 kHz."""
 
 import json
 import subprocess
@@ -8,15 +8,12 @@ from time import perf_counter
 import numpy as np
 
 from ofuctl.bench.section import Section
-from ofuctl.bench.wire import round_trip
-from ofuctl.results.tables import Row, Table, skipped, target
-from protocol.errors import InputError, RunError
-from protocol.extras import import_extra
+from ofuctl.results.tables import Row, Table, target
+from protocol.errors import RunError
 
 _STARTS = 5
 _PLANT_TICKS = 5_000
 _PLANT_MISSED_PERCENT = 1
-_LOOPS, _TICKS_PER_LOOP = 100, 50
 
 
 def _ofuctl(*arguments: object) -> str:
@@ -35,7 +32,7 @@ def start_up(section: Section) -> None:
         started = perf_counter()
         _ofuctl("--help")
         helped = perf_counter()
-        service = section.service()
+        section.service()
         helps.append(helped - started)
         serves.append(perf_counter() - helped)
     rows: list[Row] = [
@@ -50,26 +47,6 @@ def start_up(section: Section) -> None:
     section.tables.append(Table("startup", "Start-up, with the compiled code cached", rows))
     for row, limit in zip(rows, (0.3, 2), strict=True):
         section.targets.append(target(f"{row['what']} (s)", row["median_s"], "<", limit))
-    _memory(section, service.pid, service.endpoint)
-
-
-def _memory(section: Section, pid: int, endpoint: str) -> None:
-    what = "the ready service's memory (MB)"
-    try:
-        process = import_extra("psutil", "bench").Process(pid)
-    except InputError as absent:
-        section.targets.append(skipped(what, str(absent)))
-        return
-    rows = []
-    for loops in range(_LOOPS + 1):
-        if loops:
-            rig = section.rig(endpoint)
-            for _ in range(round(_TICKS_PER_LOOP * min(1, section.length))):
-                round_trip(rig)
-        if loops in (0, 1, _LOOPS):
-            rows.append({"loops": loops, "resident_mb": process.memory_info().rss / 1e6})
-    section.tables.append(Table("memory", "The service's memory, with auto at (2, 1)", rows))
-    section.targets.append(target(what, rows[0]["resident_mb"], "<", 250))
 
 
 def demo_plant(section: Section) -> None:

@@ -30,7 +30,7 @@ class Section:
         return self.stack.enter_context(process)
 
     def echo(self, bind: str = TCP) -> str:
-        return self.stack.enter_context(echo_server(bind))
+        return self.stack.enter_context(echo_server(bind)).endpoint
 
     def rig(self, endpoint: str, kind: Any = BareRig, **settings: Any) -> Rig:
         rig = kind(endpoint, **settings)

@@ -6,7 +6,7 @@ from collections.abc import Callable, Iterator
 from importlib.metadata import version
 from pathlib import Path
 
-from ofuctl.bench import compute, network, programs
+from ofuctl.bench import capacity, compute, network, programs
 from ofuctl.bench.section import Section, open_section
 from ofuctl.results.tables import Row, Table
 from protocol.errors import InputError
@@ -19,8 +19,11 @@ SECTIONS: dict[str, Callable[[Section], None]] = {
     "budget": compute.budgets,
     "round-trip": network.round_trips,
     "rates": network.rising_rates,
+    "processor": capacity.processor_time,
     "loops": network.many_loops,
     "endurance": network.endurance,
+    "neighbours": capacity.neighbours,
+    "memory": capacity.memory,
     "demo": programs.demo_plant,
     "startup": programs.start_up,
 }

@@ -1,12 +1,13 @@
 """One bare client for both the echo and the service, and pacing it like a rig."""
 
+import math
 import subprocess
 import sys
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, field
 from itertools import count
-from typing import Any, Protocol
+from typing import Any, NamedTuple, Protocol
 
 import msgpack
 import zmq
@@ -20,6 +21,8 @@ from protocol.platform import monotonic
 
 _PATIENCE_S = 30
 _PACED_TURN_S = 0.25
+# A new loop searches for lags first, at about ten times the cost of its later ticks.
+_SETTLING_TICKS, _AT_ONCE = 150, 8
 _plant_numbers = count()
 
 
@@ -41,12 +44,25 @@ class BareRig:
         self._socket.setsockopt(zmq.LINGER, 0)
         self._socket.setsockopt(zmq.RCVTIMEO, 1000 * _PATIENCE_S)
         self._socket.connect(endpoint)
-        hello = {"type": "hello", "version": 1, "plant": f"bench-{next(_plant_numbers)}"}
+        self._name, self._has_ordered = f"bench-{next(_plant_numbers)}", False
+        hello = {"type": "hello", "version": 1, "plant": self._name}
         self._message: dict[str, Any] = hello | self._plant.settings | settings
         self.send()
         self.receive()
         loop = self._reply.get("loop", "")
         self._message = {"type": "state", "loop": loop, "tick": 0, "x": [0.0, 0.0]}
+
+    def order(self, wish: dict[str, Any]) -> None:
+        """Act as this plant's operator, without waiting, unless the last order is unanswered."""
+        if self._has_ordered:
+            if not self._socket.poll(0):
+                return
+            self.receive()
+        self._socket.send(msgpack.packb({"type": "set", "plant": self._name} | wish))
+        self._has_ordered = True
+
+    def ask_for_law(self) -> None:
+        self._message["law"] = True
 
     def send(self) -> None:
         self._socket.send(msgpack.packb(self._message))
@@ -115,6 +131,22 @@ def round_trip(rig: Rig) -> float:
     return seconds
 
 
+def settle(
+    groups: Mapping[Key, Sequence[Rig]], length: float = 1.0, ticks: int | None = None
+) -> None:
+    """Run every rig, unpaced and untimed, for `ticks`: by default, past a new loop's first ones."""
+    for rigs in groups.values():
+        for _ in range(ticks or math.ceil(_SETTLING_TICKS * min(1, length))):
+            # A few at a time, so that none waits long enough for the service to shed search.
+            for start in range(0, len(rigs), _AT_ONCE):
+                few = rigs[start : start + _AT_ONCE]
+                for rig in few:
+                    rig.send()
+                for rig in few:
+                    rig.receive()
+                    rig.advance()
+
+
 def pace(groups: Mapping[Key, Sequence[Rig]], rate: float, seconds: float) -> dict[Key, Paced]:
     """Run each group at `rate` for `seconds`, in turns. A group's rigs all send at once.
 
@@ -151,15 +183,20 @@ def _paced_turn(rigs: Sequence[Rig], clock: TickClock, ticks: int, result: Paced
     result.missed += ticks * len(rigs) - in_time
 
 
+class Echo(NamedTuple):
+    endpoint: str
+    pid: int
+
+
 @contextmanager
-def echo_server(bind: str) -> Iterator[str]:
-    """Start the echo as a process of its own, and yield its endpoint."""
+def echo_server(bind: str) -> Iterator[Echo]:
+    """Start the echo as a process of its own."""
     command = [sys.executable, "-P", echo.__file__, bind]
     with subprocess.Popen(command, stdout=subprocess.PIPE, text=True) as process:
         try:
             assert process.stdout
             if not (endpoint := process.stdout.readline().strip()):
                 raise RunError(f"the echo server could not bind {bind}")
-            yield endpoint
+            yield Echo(endpoint, process.pid)
         finally:
             process.kill()

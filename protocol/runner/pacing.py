@@ -8,6 +8,7 @@ from protocol.arrays import Array
 from protocol.clock import TickClock
 from protocol.errors import RunError
 from protocol.link import Link
+from protocol.messages import COMPILING
 from protocol.platform import monotonic, suspend
 from protocol.runner.plant import Plant
 from protocol.runner.result import RunResult
@@ -84,6 +85,8 @@ class _Loop:
         deadline = monotonic() + seconds
         while not self._signals.wait(self._link.wait, _GLANCE_S):
             if monotonic() >= deadline:
+                if self._link.compiling:
+                    raise RunError(f"after {seconds:g} s, {COMPILING}; a longer --wait would do")
                 raise RunError(f"no controller answered in {seconds:g} s; is `ofuctl serve` up?")
             self._suspend_if_asked()
 
@@ -220,4 +223,5 @@ class _Loop:
         if self._link.answered:
             self._last_answer = now
         elif now - self._last_answer > _LOCKSTEP_PATIENCE_S:
-            raise RunError(f"the controller has not answered for {_LOCKSTEP_PATIENCE_S:g} s")
+            why = f": {COMPILING}" if self._link.compiling else ""
+            raise RunError(f"the controller has not answered for {_LOCKSTEP_PATIENCE_S:g} s{why}")

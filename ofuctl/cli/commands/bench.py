@@ -37,10 +37,13 @@ def command(
     budget      whether the search keeps its budget
     round-trip  through the service over tcp and ipc, against a bare echo
     rates       missed deadlines at rising rates
-    loops       missed deadlines with 1 to 100 loops
-    endurance   a minute at 1 kHz, and 32 loops at 100 Hz, against the echo
+    processor   processor time per state with 64 loops, against the echo
+    loops       missed deadlines with 32 to 250 loops
+    endurance   half a minute at 1 kHz, against the echo
+    neighbours  a loop at 1 kHz while an operator changes another
+    memory      per loop, and its growth
     demo        the demo's plant at 1 kHz
-    startup     start-up time and memory
+    startup     start-up time
 
     Run it with nothing else running. A missed target is shown, and the exit status is still 0.
     """
