@@ -3,7 +3,7 @@
 import select
 import time
 from collections.abc import Callable
-from functools import partial
+from types import MethodType
 from typing import Any, Protocol
 
 import zmq
@@ -74,7 +74,7 @@ class SocketChannel:
         self._socket = connect(zmq.DEALER, endpoint, client_options(server_key, client_key))
         self._clock = clock
         self._signal = [self._socket.fileno()]
-        self._send = partial(zmq.backend.Socket.send, self._socket)
+        self._send = MethodType(zmq.backend.Socket.send, self._socket)
         self._recv: Any = self._socket.recv
         self._get: Any = self._socket.get
 

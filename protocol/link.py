@@ -36,6 +36,7 @@ _WELCOME_S = 2.0
 _LAW_EVERY_TICKS = 8
 _LAW_EVERY_S = 0.009
 _UNSETTLED_TICKS = 30
+_NUMBER = (float, int)
 _NO_REPLY = "no reply from the controller in time"
 
 
@@ -412,11 +413,11 @@ class Link:
         self.answered = True
         self.round_trip = now - start
         compute_us = control.get("compute_us")
-        self.compute_time = compute_us / 1e6 if isinstance(compute_us, float | int) else None
+        self.compute_time = compute_us / 1e6 if isinstance(compute_us, _NUMBER) else None
         self.counters.answered += 1
         self._last_answer = now
         alarms = control.get("alarms")
-        self.alarms = tuple(map(str, alarms)) if type(alarms) is list else ()
+        self.alarms = tuple(map(str, alarms)) if alarms and type(alarms) is list else ()
         if mode == "tripped" or self._latch.trip is not None:
             self._latch.follow(control, self._reading)
         else:

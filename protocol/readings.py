@@ -62,7 +62,11 @@ class Readings:
         ):
             if not abs(new) + abs(wanted) < MAX_MAGNITUDE * scale:
                 return False
-            jump, error = max(jump, abs(new - old) / scale), max(error, abs(old - wanted) / size)
+            # Calls of max would take as long as all the rest.
+            if (moved := abs(new - old) / scale) > jump:
+                jump = moved
+            if (off := abs(old - wanted) / size) > error:
+                error = off
         if self._accepted is not None:
             rule = self._activity, self.glitch_jump, self.glitch_ticks
             if self._doubted < ticks_to_doubt(jump, error, *rule):

@@ -56,7 +56,8 @@ class RideThrough:
         mode, alarms = control.get("mode", "normal"), control.get("alarms")
         # A controller that is holding has already used up some of the ticks for that.
         self._unguided_ticks = 0 if mode in ("normal", "manual") else self._unguided_ticks + 1
-        self._blind = isinstance(alarms, list) and any(name in alarms for name in FAULT_ALARMS)
+        is_alarmed = isinstance(alarms, list) and len(alarms) > 0
+        self._blind = is_alarmed and any(name in control["alarms"] for name in FAULT_ALARMS)
         if "law" in control:
             self._law, self._x_ref = control["law"], x_ref
             rule = self._law if isinstance(self._law, dict) else {}
