@@ -245,8 +245,6 @@ class Controller:
         loop, fresh = self._loop, self._start_afresh()
         model = slice(self._layout.A.start, None)
         loop.frame[model], loop.loads.D[:], loop.has_law = fresh.frame[model], 0.0, 0
-        if self.frozen:
-            self.freeze()
 
     def retune(self, settings: Settings) -> None:
         """Go on with what has been learned under other weights, scales or limits.
@@ -263,6 +261,8 @@ class Controller:
         fresh = type(self._method)(self.settings)
         self._method.overwrite(fresh, spare=self._loop)
         self._loop.started = 0
+        if self.frozen and self.settings.model is None:
+            self._loop.orders.frozen = FROZEN_BLANK
         return fresh.loop
 
     def _take_events(self) -> None:

@@ -130,8 +130,8 @@ def search(learner: LagLearner) -> int:
 
 
 @kernel
-def renew_law(learner: LagLearner) -> bool:
-    """Design the law anew if that is due, and revise the stride. Returns whether it did."""
+def renew_law(learner: LagLearner, revises_stride: bool) -> bool:
+    """Design the law anew if that is due. Returns whether it did."""
     searching = learner.credit > 0 or (learner.waiting != 0 and learner.scout.left > 0)
     block_ends = (learner.history.ticks + 1) & ((1 << learner.rung) - 1) == 0
     if not learner.stale or (searching and not block_ends):
@@ -142,7 +142,7 @@ def renew_law(learner: LagLearner) -> bool:
         return False
     if knows.has_answered(learner) and (learner.has_law or _is_first_answer(learner)):
         _design(learner)
-        if learner.has_law:
+        if learner.has_law and revises_stride:
             stride.suit_to_model(learner)
         return learner.has_law != 0
     if not learner.has_law:

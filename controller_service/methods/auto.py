@@ -97,7 +97,7 @@ class AutoMethod(Workspace):
 
     def retune(self) -> None:
         """The weights or limits have changed, so every law is worked out again."""
-        self.lag.learner.stale = 1
+        self.lag.learner.stale, self.lag.ride_through.stride = 1, 0
         for state in self.states:
             state.law_holds = 0
 
@@ -231,8 +231,7 @@ def _search(method: AutoMethod) -> None:
 @kernel
 def _renew_law(method: AutoMethod) -> None:
     if method.arbiter.lag_in_charge:
-        if not method.loop.orders.frozen:
-            method.outcome |= lag_loop.renew_law(method.lag, method.loop, method.scaling)
+        method.outcome |= lag_loop.renew_law(method.lag, method.loop, method.scaling)
     else:
         method.outcome |= state_learner.hand_over_law(
             _state(method), method.loop, method.scaling, False

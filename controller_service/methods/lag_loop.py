@@ -17,7 +17,7 @@ from controller_service.lag.starting import as_starting_model, start_from
 from controller_service.lag.tunables import LagTunables
 from controller_service.methods import lag_report
 from controller_service.methods import tick as io
-from controller_service.methods.orders import has_just_let_go
+from controller_service.methods.orders import FROZEN, FROZEN_BLANK, has_just_let_go
 from controller_service.methods.scaling import Scaling, scaled_input
 from controller_service.methods.tick import Loop
 from controller_service.numerics import matrices as mx
@@ -160,7 +160,11 @@ def learn(lag: LagLoop, loop: Loop, in_charge: bool) -> int:
 def renew_law(lag: LagLoop, loop: Loop, scaling: Scaling) -> int:
     """Design the law anew if that is due, and report on it. Returns the outcome bits."""
     learner, lag.starved_ticks = lag.learner, 0
-    if not learning.renew_law(learner):
+    frozen = loop.orders.frozen != 0
+    if frozen:
+        # A frozen model needs a new law only under new settings, which withdraw the last.
+        learner.credit, learner.stale = 0, learner.has_law and not lag.ride_through.stride
+    if not learning.renew_law(learner, not frozen):
         return 0
     if learner.rung == learner.law.model.rung:
         lag_report.publish_model(learner.law, loop, scaling)
@@ -179,9 +183,10 @@ def act(lag: LagLoop, loop: Loop, scaling: Scaling, followed: bool) -> int:
     """Choose the pilot's `u`, and hand over the law to go with it. Returns the outcome bits."""
     learner, outcome = lag.learner, 0
     lag.starved_ticks += not loop.orders.frozen
-    if loop.orders.frozen and learner.has_law:
+    if loop.orders.frozen:
         # A test whose answer would not be heard must not go on.
-        learner.waiting = 0
+        learner.waiting = not learner.has_law
+        loop.orders.frozen = FROZEN if learner.has_law else FROZEN_BLANK
     if has_just_let_go(loop.orders):
         piloting.begin(lag.pilot)
     if lag.starved_ticks > _MOST_STARVED_TICKS:

@@ -116,3 +116,16 @@ def test_one_number_stands_for_every_entry_of_the_set_point():
     one, other = Controller(n=2, m=1), Controller(n=2, m=1)
     assert one.step([0, 0], 3) == other.step([0, 0], [3, 3])
     assert np.array_equal(one.frame, other.frame)
+
+
+def test_new_weights_take_effect_on_a_frozen_model():
+    controller, plant = Controller(**HEATER), heater(100)
+    plant.run(controller.step, 1200, 45)
+    controller.freeze()
+    peaks = []
+    for R in (None, 1):
+        copy, twin = pickle.loads(pickle.dumps((controller, plant)))
+        copy.retune(Settings.parse(HEATER | {"R": R}))
+        peaks.append(twin.run(copy.step, 200, 50)[1].max())
+        assert copy.law is not None
+    assert peaks[1] < peaks[0] - 10
