@@ -12,7 +12,7 @@ from numpy.typing import ArrayLike
 
 from controller_service import snapshots
 from controller_service.budget import Pacer
-from controller_service.fallback import law_of, stand_in
+from controller_service.fallback import law_for_wire, law_of, stand_in
 from controller_service.fittings import Fittings
 from controller_service.frame import (
     APPLIED_GIVEN,
@@ -110,8 +110,10 @@ class Controller:
         loop, budget = method.loop, self.settings.budget
         self._advance = registry.load_tick(type(method), _to_stderr)
         self._tick: Callable[[], int] = partial(self._advance, method, True, method.units, True)
-        if budget is not None:
-            self._tick = Pacer(method, self._advance, budget, self._clock).tick
+        # Internal: the service asks it for less search when its core is overloaded.
+        self.pacer = None if budget is None else Pacer(method, self._advance, budget, self._clock)
+        if self.pacer is not None:
+            self._tick = self.pacer.tick
         self.frame = loop.frame
         self._cells, self._u = loop.frame.data, loop.u
         self._write_x = SignalWriter("x", loop.x).write
@@ -344,6 +346,10 @@ class Controller:
     def law(self) -> Law | None:
         """The last good feedback law, free of exploration. None without one for this set-point."""
         return law_of(self._loop)
+
+    def law_for_wire(self) -> dict[str, Any] | None:
+        """Internal: `law.as_dict()`, quickly."""
+        return law_for_wire(self._loop)
 
     @property
     def changes(self) -> int:

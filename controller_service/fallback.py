@@ -1,6 +1,7 @@
 """Internal: the input for a tick on which the method gave none."""
 
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
@@ -27,6 +28,28 @@ def law_of(loop: io.Loop) -> Law | None:
     if loop.loads.D.any():
         law = replace(law, load_gain=_load_gain(loop, law), d=loop.loads.d * loop.loads.unit)
     return replace(law, centre=loop.aim.copy()) if loop.wraps else law
+
+
+def law_for_wire(loop: io.Loop) -> dict[str, Any] | None:
+    """A rig may ask on every tick, and for the usual law NumPy would take longer than the tick."""
+    terms = loop.terms
+    shift = terms.x_shift.tolist()
+    is_usual = not (loop.wraps or loop.loads.D.size or any(shift))
+    if not (is_usual and loop.has_law) or loop.orders.manual:
+        law = law_of(loop)
+        return None if law is None else law.as_dict()
+    states, inputs = map(int, loop.law_shape.tolist())
+    bias = loop.law_bias.tolist()
+    return {
+        "gain": loop.law_gain[:, : len(shift) * (1 + states) + len(bias) * inputs].tolist(),
+        "bias": bias,
+        "past_states": states,
+        "past_inputs": inputs,
+        "low": [u if u > -UNBOUNDED else None for u in terms.low.tolist()],
+        "high": [u if u < UNBOUNDED else None for u in terms.high.tolist()],
+        "glitch_jump": loop.glitch_jump,
+        "glitch_ticks": loop.glitch_ticks,
+    }
 
 
 def _load_gain(loop: io.Loop, law: Law) -> Array:
