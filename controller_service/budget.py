@@ -41,9 +41,17 @@ class Pacer:
         self._ample_seconds, self._whole_seconds = _AMPLE_SHARE * budget, budget
         self._unit, self._finish = _Duration(), _Duration()
         self._starved, self._retry = 0, _FIRST_RETRY
+        self._skips_search = False
+
+    def skip_search(self) -> None:
+        """Run the next tick as if its budget had no room for any unit."""
+        self._skips_search = True
 
     def tick(self) -> int:
         """Returns the tick's outcome bits."""
+        if self._skips_search:
+            self._skips_search = False
+            return self._advance(self._method, True, 0, True)
         started = self._clock()
         if self._whole_seconds < self._ample_seconds:
             outcome = self._advance(self._method, True, self._units, True)

@@ -29,6 +29,7 @@ _PER_LOOP = (
     (_Counter, "misses", "Ticks whose deadline was missed."),
     (_Counter, "drops", "States left unanswered because a newer one was waiting."),
     (_Counter, "skips", "Gaps in the ticks, across which nothing was learned."),
+    (_Counter, "unsearched", "Ticks whose search was given up to keep all loops in time."),
     (_Counter, "changes", "Detected changes of the plant."),
     (_Counter, "unrecorded", "Ticks that the recording lost."),
     (_Gauge, "prediction_error", "The last one-step prediction error, rms, in x_scale units."),

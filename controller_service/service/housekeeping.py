@@ -14,6 +14,7 @@ from controller_service.service.metrics import Metrics
 from controller_service.service.realtime import collect_young
 from controller_service.service.responses import Responses
 from controller_service.service.server import Server
+from controller_service.service.shedding import FULL_LOAD
 from controller_service.service.systemd import Notifier
 from controller_service.service.table import LoopTable
 from controller_service.service.telemetry import Telemetry
@@ -21,10 +22,10 @@ from protocol.messages import VERSION, Message
 from protocol.platform import monotonic
 
 _REPORT_S = 0.45
-_FULL_LOAD = 0.9
 # A larger controller is copied on its loop's own thread.
 _QUICK_SNAPSHOT_BYTES = 2 << 20
 _OVERLOADED = "one core cannot serve all these loops; move some to another controller process"
+_SHEDDING = "to answer in time, the busy loops search on only some ticks, and may learn more slowly"
 
 
 @dataclass
@@ -42,6 +43,7 @@ class Housekeeping:
     _started: float = field(default_factory=monotonic)
     _reported: float = 0.0
     _load: float = 0.0
+    _timed_load: float = 0.0
     _problems: list[str] = field(default_factory=list)
     _responses: Responses = field(default_factory=Responses)
 
@@ -49,6 +51,7 @@ class Housekeeping:
         """One round. It yields wherever a waiting tick should get its turn."""
         now = monotonic()
         reporting = now - self._reported >= _REPORT_S
+        self.server.shedding.review(now, self._timed_load)
         self.telemetry.count_listeners()
         if self.recorder is not None:
             self.recorder.flush()
@@ -102,11 +105,14 @@ class Housekeeping:
         loops = self.table.by_id.values()
         self._load = sum(loop.load for loop in loops)
         # A lockstep loop takes what is left, so it cannot overload anything.
-        overloaded = sum(loop.load for loop in loops if loop.settings.dt) > _FULL_LOAD
+        self._timed_load = sum(loop.load for loop in loops if loop.settings.dt)
         files = self.table.latches.files, self.table.book.files
         parts = (self.recorder, self.checkpoints, *files, self.metrics)
         problems = [part.problem for part in parts if part and part.problem]
-        problems += [_OVERLOADED] if overloaded else []
+        problems += [_OVERLOADED] if self._timed_load > FULL_LOAD else []
+        problems += [_SHEDDING] if self.server.shedding.stride > 1 else []
+        if _SHEDDING in self._problems and _SHEDDING not in problems:
+            self.log.info("search_restored")
         for problem in problems:
             if problem not in self._problems:
                 self.log.warning("problem", message=problem)
@@ -133,6 +139,7 @@ class Housekeeping:
             "telemetry": self.telemetry.endpoint,
             "load": self._load,
             "overloaded": _OVERLOADED in problems,
+            "search_share": 1 / self.server.shedding.stride,
             "tripped_away": list(away),
             "trips_away": away,
             "orders_away": orders_away,

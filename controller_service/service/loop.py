@@ -1,5 +1,6 @@
 """One plant's loop: its controller, and the account of its ticks."""
 
+import itertools
 import math
 import secrets
 import time
@@ -29,6 +30,9 @@ _LOCKSTEP_PATIENCE_S = 1.0
 # Receiving, decoding and sending a tick, roughly; it counts towards a loop's load.
 _WIRE_S = 25e-6
 _IDLE_PERIODS = 3
+# A loop that takes less of a core than this would free nothing by searching less.
+_BUSY_LOAD = 1e-3
+_phases = itertools.count()
 # A rig does nothing with these, so a change of them is not worth a new welcome.
 _WEIGHTS = {"Q": None, "R": None}
 
@@ -46,14 +50,14 @@ class Loop:
     # With this many attributes, Python would give each loop a dictionary, and slow every tick.
     __slots__ = (
         *("_box", "_changes", "_compute_us", "_gave_law", "_keys", "_last_cost", "_latches"),
-        *("_log", "_measured", "_measured_ticks", "_period_us", "_previous"),
-        *("_recorded", "_steering", "_trip_in_controller", "_wants_law"),
+        *("_log", "_measured", "_measured_ticks", "_period_us", "_phase", "_previous"),
+        *("_recorded", "_searches", "_steering", "_trip_in_controller", "_wants_law"),
         *("_welcomed_settings", "alarms", "allowance", "answered", "backlog", "controller"),
         *("cost", "deadline", "drops", "id", "late", "latency", "layout", "leeway", "liveness"),
         *("load", "memory_bytes", "mode", "orders", "patience", "plant", "published_settings"),
         *("remarks", "resumed", "retired", "rig_holds", "saved", "sequencer", "session"),
         *("settings", "skips", "ticks", "trace", "track", "transient", "trip", "truth"),
-        *("unsaved", "waiting", "warning", "worker"),
+        *("unsaved", "unsearched", "waiting", "warning", "worker"),
     )
 
     def __init__(
@@ -107,6 +111,8 @@ class Loop:
         # Seconds that a tick is expected to compute, and the most that others can wait for it.
         self.cost = self._last_cost = min(expected_tick_s(settings), settings.budget or math.inf)
         self.allowance = 0.0
+        # Loops that search less take turns at it.
+        self._searches, self._phase = True, next(_phases)
 
         # Until its first tick, nothing is being controlled.
         self.mode = "safe"
@@ -114,7 +120,7 @@ class Loop:
         self.saved = self._measured = monotonic()
         self.liveness = Liveness(settings.dt, self.saved)
         self.latency = Histogram()
-        self.ticks = self.drops = self.skips = 0
+        self.ticks = self.drops = self.skips = self.unsearched = 0
         self.load = 0.0
         self.late = self._measured_ticks = 0
         self._compute_us = 0.0
@@ -176,8 +182,12 @@ class Loop:
         self._note_alarms(trip.alarms if trip else ())
         self._note_mode("tripped" if trip else "safe")
 
-    def prepare(self) -> None:
-        """Called on the tick thread, just before `compute` runs on either."""
+    def prepare(self, stride: int) -> None:
+        """Called on the tick thread, just before `compute` runs on either.
+
+        If this loop is a busy one, it is to search on one tick in `stride`.
+        """
+        self._searches = stride == 1 or not self._shed_search(stride)
         if self.trip is not self.controller.trip:
             self.controller.reset()
             if self.trip is not None:
@@ -216,8 +226,8 @@ class Loop:
         outdated = steering is not None and steering.finish(reply, controller, self.rig_holds)
         if message.get("law") or (outdated and self._wants_law):
             self._wants_law = True
-            if law := controller.law:
-                reply["law"], self._gave_law = law.as_dict(), True
+            if law := controller.law_for_wire():
+                reply["law"], self._gave_law = law, True
             elif self._gave_law or outdated:
                 reply["law"] = None
         return reply
@@ -235,7 +245,7 @@ class Loop:
             self.late += 1
         # The lesser of the last two, so that one preemption does not make a loop look heavy.
         # A tick in another mode does no search, and says nothing of the next.
-        if reply["mode"] == "normal":
+        if reply["mode"] == "normal" and self._searches:
             cost = compute_us * 1e-6
             self.cost = cost if cost < self._last_cost else self._last_cost
             self._last_cost = cost
@@ -262,6 +272,17 @@ class Loop:
         elif now - self.liveness.heard > _IDLE_PERIODS * self.patience:
             self.load = 0.0
         self._measured, self._measured_ticks, self._compute_us = now, self.ticks, 0.0
+
+    def _shed_search(self, stride: int) -> bool:
+        """A lockstep loop has no deadline to meet, and its results must not depend on others."""
+        pacer, dt = self.controller.pacer, self.settings.dt
+        if pacer is None or dt is None or self.cost + _WIRE_S < _BUSY_LOAD * dt:
+            return False
+        if (self.ticks + self._phase) % stride == 0:
+            return False
+        pacer.skip_search()
+        self.unsearched += 1
+        return True
 
     def _begin_run(self, state: State, previous: State | None) -> None:
         into = _figure(state.message.get("episode_tick"))

@@ -32,6 +32,7 @@ def health_of(loop: Loop) -> Message:
         "misses": max(loop.liveness.rig_missed, loop.late),
         "drops": loop.drops,
         "skips": loop.skips,
+        "unsearched": loop.unsearched,
         "unrecorded": loop.track.dropped if loop.track else 0,
         "changes": loop.controller.changes,
         "prediction_error": loop.controller.prediction_error,

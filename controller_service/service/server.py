@@ -12,6 +12,7 @@ from controller_service.service.desk import Desk
 from controller_service.service.gateway import Gateway, Route
 from controller_service.service.log import Log
 from controller_service.service.loop import Loop
+from controller_service.service.shedding import URGENT_SHARE, Shedding
 from controller_service.service.states import State
 from controller_service.service.table import LoopTable
 from controller_service.service.workers import Job, Mailbox, Worker
@@ -41,6 +42,7 @@ class Server:
 
     def __init__(self, gateway: Gateway, table: LoopTable, mailbox: Mailbox, log: Log) -> None:
         self.errors: Counter[str] = Counter()
+        self.shedding = Shedding()
         self._gateway, self._table, self._mailbox, self._log = gateway, table, mailbox, log
         self._reporter = Worker(mailbox)
         self._status: Job = dict
@@ -181,7 +183,7 @@ class Server:
 
         Their replies leave together, which wakes ZeroMQ's thread once and not for each.
         """
-        ready, now = self._ready, monotonic()
+        ready, shedding, now = self._ready, self.shedding, monotonic()
         ready.sort(key=_DEADLINE)
         end = now + self._table.pass_s
         computed: list[Computed] = []
@@ -190,8 +192,10 @@ class Server:
                 continue
             if computed and monotonic() + loop.cost > end:
                 break
+            shedding.kept_waiting += loop.deadline - now < URGENT_SHARE * loop.patience
             if tick := self._compute(loop):
                 computed.append(tick)
+        shedding.served += len(computed)
         for step in (self._reply, self._account):
             for tick in computed:
                 try:
@@ -221,7 +225,7 @@ class Server:
         assert state is not None
         if loop.retired:
             return loop, state, None
-        loop.prepare()
+        loop.prepare(self.shedding.stride)
         if loop.cost > loop.allowance:
             self._offload(loop, partial(loop.compute, state), partial(self._finish, loop, state))
             return None

@@ -1,13 +1,77 @@
-"""More loops than the core can serve: whose turn it is."""
+"""More loops than the core can serve: less search, equal turns, and an exact replay."""
 
 import threading
 from types import SimpleNamespace
 
 import msgpack
+import numpy as np
+import pytest
 import zmq
 
+from controller_service import Controller
 from controller_service.service import courtesy
+from controller_service.service.shedding import Shedding
 from tests.support.service_thread import ServiceThread
+from tests.support.unstable import SETTINGS, UnstablePlant
+from tests.support.waiting import wait_until
+
+
+def test_search_is_shed_while_pressed_and_tried_again_ever_less_often():
+    shedding, tried = Shedding(), []
+    for tenth in range(600):
+        if shedding.stride < 4:
+            tried.append(tenth)
+        shedding.review(tenth / 10, load=1.0 if shedding.stride < 4 else 0.6)
+    assert shedding.stride == 4 and 4 < len(tried) < 10
+    assert (np.diff(tried, 2) > 0).all()
+    for second in range(60, 260):
+        shedding.review(second, load=0.1)
+    assert shedding.stride == 1
+
+
+@pytest.mark.parametrize(("served", "waiting", "stride"), [(4, 4, 1), (640, 30, 1), (640, 99, 2)])
+def test_only_many_waiting_ticks_cost_any_search(served, waiting, stride):
+    shedding = Shedding()
+    shedding.served, shedding.kept_waiting = served, waiting
+    shedding.review(0.0, load=0.3)
+    assert shedding.stride == stride
+
+
+@pytest.mark.parametrize("method", ["auto", "sw-ofu"])
+def test_shed_ticks_still_control_give_a_law_and_replay_exactly(method):
+    settings = SETTINGS | {"method": method, "budget": 100.0}
+    live, again, plant = Controller(**settings), Controller(**settings), UnstablePlant()
+    for tick in range(400):
+        if tick % 8:
+            live.pacer.skip_search()
+        plant.advance(u := live.step(plant.x, [0.1 * (tick > 300), 0]))
+        assert (live.work > 0) == (tick % 8 == 0)
+        assert again.repeat(live.frame.copy()).tolist() == u.tolist()
+        assert live.law_for_wire() == (live.law and live.law.as_dict())
+    assert live.law is not None and abs(plant.x).max() < 2
+
+
+def test_status_and_the_log_tell_of_shed_search_and_a_slow_loop_keeps_its_own(
+    start_service, connect
+):
+    service = start_service()
+    fast, slow, lockstep = (connect(service) for _ in range(3))
+    fast.hello("fast", dt=1e-5, budget=1), slow.hello("slow", dt=3600)
+    lockstep.hello("lockstep", budget=1)
+    ticks = iter(range(10**6))
+
+    def is_told():
+        tick = next(ticks)
+        for rig in (fast, slow, lockstep):
+            rig.state(tick, [0.1, 0])
+        status = fast.ask({"type": "status"})
+        told = any("search" in warning for warning in status["warnings"])
+        return told and status["loops"][0]["unsearched"] and status
+
+    status = wait_until(is_told)
+    assert status["search_share"] < 1
+    assert [loop["unsearched"] for loop in status["loops"][1:]] == [0, 0]
+    wait_until(lambda: "search on only some ticks" in service.log.read_text())
 
 
 def test_a_burst_is_served_by_deadline_and_a_flood_gets_one_turn(tmp_path, connect):
