@@ -74,7 +74,8 @@ def memory(section: Section) -> None:
 
     ready = note(0, 0)
     rigs = [section.rig(service.endpoint, dt=1.0) for _ in range(_MEMORY_LOOPS)]
-    settle({"auto": rigs}, section.length)
+    # A loop's buffers become resident only as they fill.
+    settle({"auto": rigs}, ticks=max(1, round(_MEMORY_TICKS * min(1, section.length))))
     settled, ticks = note(len(rigs), 0), max(1, round(_MEMORY_TICKS * section.length))
     settle({"auto": rigs}, ticks=ticks)
     states = ticks * len(rigs)

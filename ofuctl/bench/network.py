@@ -17,9 +17,9 @@ LOOP_COUNTS = (32, 64, 100, 150, 250)
 
 _ECHO, _OBSERVED = "echo", "auto, recording and metrics"
 _METHODS = ("auto", "sw-ofu")
-_BACK_TO_BACK_S, _PACED_S, _RATE_S, _LOOPS_S = 0.75, 2.0, 1.0, 4.0
+_BACK_TO_BACK_S, _PACED_S, _RATE_S, _LOOPS_S = 0.75, 2.0, 1.0, 3.0
 _LOOP_RATE_HZ = 100
-_ENDURANCE_HZ, _ENDURANCE_S = 1_000, 30.0
+_ENDURANCE_HZ, _ENDURANCE_S = 1_000, 20.0
 # Where the echo itself misses more than this, the machine was measured and not the service.
 _ECHO_FAILS_PERCENT = 5
 _LINK = "auto, through Link"

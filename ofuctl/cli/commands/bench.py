@@ -39,7 +39,7 @@ def command(
     rates       missed deadlines at rising rates
     processor   processor time per state with 64 loops, against the echo
     loops       missed deadlines with 32 to 250 loops
-    endurance   half a minute at 1 kHz, against the echo
+    endurance   20 s at 1 kHz, against the echo
     neighbours  a loop at 1 kHz while an operator changes another
     memory      per loop, and its growth
     demo        the demo's plant at 1 kHz
