@@ -192,4 +192,5 @@ class Reader:
 
 def _is_pretend(config):
     """Any other device could be real hardware on the machine that runs the tests."""
-    return getattr(load_bridge(Path(config)).device, "port", None) == "pretend-port"
+    devices = load_bridge(Path(config)).devices
+    return all(getattr(device.table, "port", None) == "pretend-port" for device in devices)

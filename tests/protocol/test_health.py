@@ -15,7 +15,7 @@ from tests.ofuctl.watch.telemetry import health
 SERVICE = {"load": 0, "uptime": 1, "warnings": [], "tripped_away": ["old", "away"]}
 AWAY = {"trips_away": {"away": TRIP.as_dict()}}
 LOOPS = [
-    health() | {"n": 1, "m": 1, "skips": 0, "unrecorded": 0} | particular
+    health() | {"n": 1, "m": 1, "skips": 0, "unrecorded": 0, "unsearched": 0} | particular
     for particular in (
         {"plant": "calm", "alarms": [], "trip": None, "silent": False, "idle": 9},
         {"plant": "[red]hot", "alarms": ["no_response"], "trip": TRIP.as_dict(), "mode": "tripped"},

@@ -73,7 +73,7 @@ def test_tick_cut_by_its_budget_hands_over_the_estimates_law_and_not_the_optimis
     values = {"n": 1, "m": 1, "method": method, "past_samples": False, "budget": 1e-3}
     controller, x, laws = Controller(clock=lambda: next(ticks), **values), 1.0, []
     noise = np.random.default_rng(0)
-    for _ in range(300):
+    for _ in range(1100):
         x = 0.9 * x + 0.5 * controller.step([x]).item() + 0.3 * noise.normal()
         assert not controller.search_complete
         if controller.law and (gain := controller.law.gain.item()) not in laws:
