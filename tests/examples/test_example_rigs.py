@@ -53,8 +53,8 @@ class Relay(threading.Thread):
     def __init__(self, endpoint):
         super().__init__()
         self.trouble, self.running, self.welcomes, self.late = None, True, 0, 0
-        self._context = zmq.Context()
-        self._rig, self._service = map(self._context.socket, (zmq.ROUTER, zmq.DEALER))
+        self._zmq = zmq.Context()
+        self._rig, self._service = map(self._zmq.socket, (zmq.ROUTER, zmq.DEALER))
         self.endpoint = f"tcp://127.0.0.1:{self._rig.bind_to_random_port('tcp://127.0.0.1')}"
         self._service.connect(endpoint)
         self._held = []
@@ -63,7 +63,7 @@ class Relay(threading.Thread):
         while self.running:
             for socket in zmq.select([self._rig, self._service], [], [], 0.02)[0]:
                 self._request() if socket is self._rig else self._reply()
-        self._context.destroy(linger=0)
+        self._zmq.destroy(linger=0)
 
     def close(self):
         self.running = False
