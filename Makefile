@@ -13,9 +13,8 @@ unexport PYTHONDONTWRITEBYTECODE
 demo: .venv/base-installed
 	$(BIN)/ofuctl demo
 
-# More workers than two cores, since many tests wait for other processes.
 test: .venv/dev-installed
-	$(BIN)/pytest -n 3 --dist worksteal
+	$(BIN)/pytest -n 2 --dist worksteal
 
 soak: .venv/dev-installed
 	$(BIN)/pytest -m soak -s --timeout 3600

@@ -6,6 +6,7 @@ import math
 import random
 import time
 from collections import Counter
+from urllib.request import ProxyHandler, build_opener
 
 import msgpack
 import psutil
@@ -15,6 +16,7 @@ from controller_service import Controller
 from controller_service.service.checkpoint_file import read_checkpoint
 from protocol import Link
 from tests.support.unstable import SETTINGS, UnstablePlant
+from tests.support.waiting import wait_until
 
 LONG = [pytest.mark.soak, pytest.mark.timeout(10_800)]
 MARK = 4.321
@@ -71,7 +73,7 @@ class FaultyChannel:
 
 @pytest.mark.parametrize("ticks", [15_000, pytest.param(10_000_000, marks=LONG)])
 def test_mixed_faults_never_give_a_bad_input_and_memory_stays_flat(
-    start_service, connect, config_file, ticks, caplog
+    start_service, connect, config_file, ticks, caplog, tmp_path
 ):
     caplog.set_level(logging.ERROR, "ofuctl.link")
     options = "state = 'state'\nrecord = 'runs'\nrecord_max_mb = 50\nrecord_total_mb = 200"
@@ -92,6 +94,9 @@ def test_mixed_faults_never_give_a_bad_input_and_memory_stays_flat(
         assert link.wait(60)
         for tick in range(ticks):
             if tick == 10_000:
+                # The helpers yield to all other work, so they may still be starting.
+                build_opener(ProxyHandler({})).open(service.metrics, timeout=60).close()
+                wait_until(lambda: sum(p.stat().st_size for p in tmp_path.rglob("*.mcap")) > 1e5)
                 before, peak = megabytes(), 0.0
             x, into_fault, tripped = plant.x.tolist(), tick % FAULT_EVERY - FAULT_AT, link.trip
             if 0 <= into_fault < GUARDS["trip_ticks"]:

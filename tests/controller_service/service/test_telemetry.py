@@ -68,7 +68,8 @@ def test_listener_that_never_reads_stops_no_tick(service, rig, plant_name):
 def test_metrics_can_be_scraped_and_their_process_ends_with_the_service(start_service, connect):
     service, name = start_service("--metrics", "0"), 'a "quoted"\nname\\'
     rig = connect(service)
-    rig.hello(name)
+    # A slow loop, which does not count as silent while the metrics process starts.
+    rig.hello(name, dt=600)
     rig.state(0, [0.1, 0])
     rig.state(1, [None, 0], missed=3)
     wait_until(lambda: scraped(service).get(("ofuctl_ticks_total", name)) == 2)

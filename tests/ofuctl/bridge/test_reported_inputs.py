@@ -42,7 +42,8 @@ def test_a_watchdog_shorter_than_dt_is_warned_of_once_and_learned(run, board, ta
     result = run(serial=reporting(board, lambda u: 0.5))
     assert set(tap.applied) == {0.5} and 4 in board.inputs
     assert result.overridden_ticks and result.run.left_safe
-    said = capfd.readouterr().err
+    # The port's path holds this test's name.
+    said = capfd.readouterr().err.replace("test_a_watchdog", "")
     assert said.count("reports the input 0.5, but 4 was sent") == said.count("watchdog") == 1
 
 
