@@ -9,6 +9,7 @@ import numpy as np
 from ofuctl.bridge.actuator import Actuator
 from ofuctl.bridge.config import BridgeConfig
 from ofuctl.bridge.device_set import DeviceSet, WriteFailed
+from ofuctl.bridge.labels import amounts
 from ofuctl.bridge.schedule import Schedule
 from ofuctl.bridge.step_signal import StepSignal
 from ofuctl.bridge.wiring import grid_of
@@ -78,6 +79,9 @@ class Rig(Plant):
             self.d = devices.d
         self._silent = False
         if self.driver == "shadow":
+            if self._is_wild(devices.u_read):
+                told = amounts(devices.u_read, self._link.settings.u_units)
+                raise PlantFault(f"it reports the input {told}, which is far out of range")
             actuator.start_from(devices.u_read)
             return x
         if self._has_written and not np.isnan(devices.u_read).all():
@@ -119,9 +123,12 @@ class Rig(Plant):
             self._devices.stop(command)
             self.actuator.start_from(command)
 
+    def _is_wild(self, report: Array) -> bool:
+        """du_max counts from a report, so a wild one would drag the input to a limit."""
+        return bool(((report < self._believable[0]) | (report > self._believable[1])).any())
+
     def _hear(self, report: Array, was_away: bool) -> None:
-        # du_max counts from a report, so a wild one would drag the input to a limit.
-        if ((report < self._believable[0]) | (report > self._believable[1])).any():
+        if self._is_wild(report):
             self.doubted = report
             return
         self._report = report

@@ -114,6 +114,17 @@ def test_taking_over_starts_from_the_input_in_force(bridge, board, serial):
     assert board.u == U_SAFE
 
 
+def test_taking_over_does_not_start_from_a_wild_report(bridge, board, serial):
+    board.u, limits = -3.0, LIMITS | {"du_max": 0.25}
+    board.script.extend([b"1,1013\n"] * 10)
+    process = bridge("--shadow", "--take-over", "0", serial=serial, controller=limits)
+    wait_until(lambda: board.inputs)
+    process.terminate()
+    process.result()
+    assert abs(board.inputs[0] + 3) <= 0.25
+    assert "1013, which is far out of range" in process.complaints
+
+
 def test_after_a_replug_the_ramp_starts_from_what_the_watchdog_left(bridge, board, serial):
     steps, limits = {"low": 4, "high": 4, "hold": 100}, LIMITS | {"du_max": 1}
     process = bridge("--steps", serial=serial, steps=steps, controller=limits)
