@@ -19,7 +19,7 @@ from ofuctl.bridge.connection import (
     lost_after,
 )
 from ofuctl.bridge.grid import Grid
-from ofuctl.bridge.kinds.ports import cause_of, open_port, port_errors
+from ofuctl.bridge.kinds.ports import cause_of, drop_unsent, open_port, port_errors
 from ofuctl.bridge.kinds.registers import Register, WordOrder, blocks
 from ofuctl.bridge.kinds.signals import ListedTable
 from protocol.arrays import Array
@@ -223,6 +223,7 @@ def _tcp_client(table: ModbusTable, part: Part, timeout: float) -> Any:
         cause = cause_of(error)
         raise Disconnected(f"cannot connect to {table.host}:{table.port}: {cause}") from None
     client.socket.settimeout(timeout)
+    drop_unsent(client.socket)
     return client
 
 

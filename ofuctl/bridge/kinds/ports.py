@@ -72,12 +72,15 @@ def close_port(port: Any) -> None:
             # Closing waits for unsent bytes, and an old command must not arrive later.
             if getattr(port, "out_waiting", 0):
                 port.reset_output_buffer()
+            # A network port counts no unsent bytes.
+            if connection := getattr(port, "_socket", None):
+                drop_unsent(connection)
         finally:
             port.close()
 
 
 def drop_unsent(connection: Any) -> None:
-    """Before closing a socket, or the system would go on trying to deliver its old commands."""
+    """When the socket closes; else the system would go on trying to deliver its old commands."""
     with suppress(OSError):
         connection.setsockopt(socket.SOL_SOCKET, socket.SO_LINGER, struct.pack("ii", 1, 0))
 

@@ -2,8 +2,9 @@
 
 import errno
 import os
+import socket
 import time
-from contextlib import closing
+from contextlib import closing, suppress
 from types import SimpleNamespace
 
 import numpy as np
@@ -98,3 +99,31 @@ def test_rfc2217(device, stack, request_line):
     assert rig.await_reading() == 21.5
     rig.stop(np.array([0.5]))
     wait_until(lambda: b"U 0.500000\n" in heard)
+
+
+@pytest.mark.parametrize("kind", ["modbus", "serial"])
+def test_commands_that_the_network_held_up_do_not_arrive_after_closing(device, kind):
+    with socket.socket() as server:
+        # A far end that reads nothing holds bytes back as a dead network does.
+        server.setsockopt(socket.SOL_SOCKET, socket.SO_RCVBUF, 1)
+        server.bind(("127.0.0.1", 0))
+        server.listen()
+        port, count = server.getsockname()[1], 60
+        floats = [{"address": 4 + 4 * i, "type": "float64"} for i in range(count // 2)]
+        tables = {
+            "modbus": MAP | {"host": "127.0.0.1", "port": port, "inputs": floats},
+            "serial": {"port": f"socket://127.0.0.1:{port}"},
+        }
+        limits = {"n": 1, "m": len(floats), "u_min": 0, "u_max": 9}
+        rig = device(**{kind: tables[kind] | {"timeout": 0.002}}, controller=limits)
+        fault(rig, "within")
+        for _ in range(count):
+            with suppress(PlantFault):
+                rig.write(np.ones(len(floats)))
+        rig.close()
+        received = 0
+        with server.accept()[0] as far, suppress(ConnectionResetError):
+            while data := far.recv(65536):
+                received += len(data)
+    # Each command has over 8 bytes for each input.
+    assert 0 < received < count * 8 * len(floats) / 2
