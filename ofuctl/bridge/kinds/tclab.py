@@ -1,5 +1,6 @@
 """The Temperature Control Lab kit, through the tclab library: two sensors and two heaters."""
 
+import threading
 from collections.abc import Iterator
 from contextlib import contextmanager
 from types import SimpleNamespace
@@ -26,7 +27,8 @@ from protocol.runner.plant import PlantFault
 _DECIMALS = 2
 # Firmware before 1.4 knows only whole percents.
 _ECHO_TOLERANCE = 1.0
-
+# Connecting swaps the library's globals, so two kits at once might swap their ports.
+_CONNECTING = threading.Lock()
 
 Sensor = Literal["T1", "T2"]
 Heater = Literal["Q1", "Q2"]
@@ -63,7 +65,8 @@ class _TCLabConnection(Connection):
     """
 
     def __init__(self, table: TCLabTable, timeout: float, lost_after: float) -> None:
-        lab = self._lab = _connect(table.port)
+        with _CONNECTING:
+            lab = self._lab = _connect(table.port)
         self._table, self._timeout, self._lost_after = table, timeout, lost_after
         lab.sp.timeout, lab.sp.write_timeout = timeout / 10, timeout
         # The library's own takes half a line for a whole one when its time runs out.

@@ -1,4 +1,6 @@
 import threading
+from contextlib import suppress
+from importlib import import_module
 from types import SimpleNamespace
 
 import numpy as np
@@ -79,3 +81,24 @@ def test_no_part_of_a_late_answer_is_a_temperature(device, kit):
     backlog.start()
     assert rig.await_reading().tolist() == [41, 31]
     backlog.join()
+
+
+def test_two_kits_that_connect_at_once_keep_their_own_ports(device, monkeypatch):
+    library, both, ports = import_module("tclab.tclab"), threading.Barrier(2), []
+
+    def meet():
+        with suppress(threading.BrokenBarrierError):
+            both.wait(0.2)
+
+    def connect():
+        meet()
+        ports.append(library.find_arduino("")[0])
+        meet()
+        raise RuntimeError
+
+    monkeypatch.setattr(library, "TCLab", connect)
+    kits = {name: {"tclab": {"port": name}} for name in "ab"}
+    with pytest.raises(PlantFault):
+        device(devices=kits, controller={"u_min": 0, "u_max": 100}).read()
+    wait_until(lambda: len(ports) == 2)
+    assert sorted(ports) == ["a", "b"]
