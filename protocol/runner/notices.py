@@ -5,27 +5,30 @@ from typing import Self
 
 from protocol.outlet import outlet_to
 
-_LINK_LOG = logging.getLogger("ofuctl.link")
+_LOGS = [logging.getLogger(name) for name in ("ofuctl.link", "ofuctl.bridge")]
 _STDERR = 2
 _WAITING_LINES = 100
 _DRAIN_S = 0.5
 
 
 class Notices(logging.Handler):
-    """While entered, writes lines to standard error, among them the warnings that a `Link` logs."""
+    """While entered, writes lines to standard error, among them what a `Link` or a device logs."""
 
     def __init__(self) -> None:
         super().__init__(logging.WARNING)
         self._outlet = outlet_to(_STDERR, _WAITING_LINES)
 
     def __enter__(self) -> Self:
-        self._propagated, _LINK_LOG.propagate = _LINK_LOG.propagate, False
-        _LINK_LOG.addHandler(self)
+        self._propagated = {log: log.propagate for log in _LOGS}
+        for log in _LOGS:
+            log.propagate = False
+            log.addHandler(self)
         return self
 
     def __exit__(self, *exception: object) -> None:
-        _LINK_LOG.removeHandler(self)
-        _LINK_LOG.propagate = self._propagated
+        for log, propagated in self._propagated.items():
+            log.removeHandler(self)
+            log.propagate = propagated
         self._outlet.close(_DRAIN_S)
 
     def say(self, text: str) -> None:

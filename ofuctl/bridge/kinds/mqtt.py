@@ -12,6 +12,7 @@ from pydantic import AfterValidator, model_validator
 from ofuctl.bridge.connection import Connection, Part, Reading, unknown
 from ofuctl.bridge.kinds.mqtt_broker import Broker, BrokerAddress
 from ofuctl.bridge.kinds.mqtt_payload import age_of, number_in
+from ofuctl.bridge.kinds.mqtt_will import Will
 from ofuctl.bridge.kinds.signals import DecimalTable, Output, Scaled, Text, check_template
 from protocol.arrays import Array
 from protocol.platform import monotonic
@@ -66,6 +67,7 @@ class Publication(Output):
 
 class MqttTable(DecimalTable[Subscription, Publication], BrokerAddress):
     max_age: Positive | None = None
+    last_will: bool = True
 
     @model_validator(mode="after")
     def _check_topics(self) -> Self:
@@ -124,6 +126,7 @@ class _MqttConnection(Connection):
         self._last_write = -math.inf
         #: Per input, when the first command was sent that no report has followed.
         self._unanswered = [math.inf] * part.m
+        self._wills: list[Will] = []
         self._broker = Broker(table, table.subscribed, max(timeout, _CONNECT_S))
 
     def read(self, with_inputs: bool) -> Reading:
@@ -147,6 +150,9 @@ class _MqttConnection(Connection):
         return Reading(values[: part.sensors], values[part.sensors :], faults)
 
     def write(self, u: Array) -> Array:
+        # Not on connecting: under --check and --shadow, even a will must write nothing.
+        if self._table.last_will and not self._wills:
+            self._leave_wills()
         return self._publish(u, self._timeout)
 
     def write_and_confirm(self, u: Array) -> Array | None:
@@ -176,7 +182,15 @@ class _MqttConnection(Connection):
         return held
 
     def close(self) -> None:
+        for will in self._wills:
+            will.withdraw()
         self._broker.close()
+
+    def _leave_wills(self) -> None:
+        table, patience = self._table, max(self._timeout, _CONNECT_S)
+        raws, _ = table.rounded(self._part.u_safe, self._part)
+        for output, raw in zip(table.inputs, raws, strict=True):
+            self._wills.append(Will(table, output.topic, output.message(raw), patience))
 
     def _publish(self, u: Array, seconds: float) -> Array:
         """Only once the broker has had the last command, so that none can pile up on the way."""

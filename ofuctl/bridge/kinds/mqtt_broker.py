@@ -53,9 +53,16 @@ class Broker:
 
     A broker or a network that stalls delivers old messages later, and they look new. So each tick
     makes a round trip, and a message is dated to the start of the last one that ended before it.
+    `will` is a topic and a payload, which the broker sends if the session ends without `close`.
     """
 
-    def __init__(self, address: BrokerAddress, topics: Iterable[str], patience: float) -> None:
+    def __init__(
+        self,
+        address: BrokerAddress,
+        topics: Iterable[str],
+        patience: float,
+        will: tuple[str, str] | None = None,
+    ) -> None:
         paho = import_extra("paho.mqtt.client", "mqtt")
         port = address.port or (8883 if address.tls else 1883)
         self.retained: set[str] = set()
@@ -84,6 +91,8 @@ class Broker:
         try:
             if address.user:
                 client.username_pw_set(address.user, address.password)
+            if will:
+                client.will_set(*will)
             if address.tls:
                 client.tls_set(address.ca_file)
             client.connect(address.host, port, _KEEP_ALIVE_S)

@@ -223,7 +223,18 @@ class Mosquitto:
         (config := folder / f"mosquitto-{self.port}.conf").write_text("\n".join([*lines, ""]))
         self._process = subprocess.Popen([program, "-c", config], stderr=subprocess.PIPE, text=True)
         assert any(line.strip().endswith("running") for line in self._process.stderr)
-        threading.Thread(target=self._process.communicate, daemon=True).start()
+        self._log = []
+        threading.Thread(target=self._listen, daemon=True).start()
+
+    def sessions(self, prefix):
+        """How many clients whose names begin so are connected, by the broker's own log."""
+        log = "".join(self._log)
+        return log.count(f" as {prefix}") - log.count(f"Client {prefix}")
+
+    def _listen(self):
+        with self._process.stderr as lines:
+            for line in lines:
+                self._log.append(line)
 
     def close(self):
         self._process.kill()

@@ -124,3 +124,26 @@ def test_tls_trusts_only_the_named_authority(bench):
     assert fault(bench.closed(**keys, tls=True, ca_file="broker.pem"), "no message yet")
     assert fault(bench.closed(**keys, tls=True), "certificate verify failed")
     assert fault(bench.closed(**keys), "check port, tls and protocol")
+
+
+def test_the_broker_sends_u_safe_to_each_input_of_a_bridge_that_is_cut_off(bench, protocol):
+    inputs = [{"topic": "rig/set", "payload": f"{{u}}{digits}"} for digits in ("", "0")]
+    limits = {"m": 2, "u_safe": [1, 2]}
+    rig = bench.opened(limits, inputs=inputs, protocol=protocol)
+    rig.write(np.array([80.0, 90.0]))
+    wait_until(lambda: bench.server.sessions("ofuctl") == 3 and bench.heater.u == 90)
+    bench.cable.cut()
+    wait_until(lambda: sorted(bench.heater.commands) == [1, 2, 80, 90])
+
+
+def test_no_will_is_left_by_a_bridge_that_only_reads_or_that_ends_in_order(bench):
+    bench.opened()
+    driver = bench.opened()
+    assert write(driver, 80)
+    wait_until(lambda: bench.server.sessions("ofuctl") == 3)
+    driver.close()
+    bench.cable.cut()
+    wait_until(lambda: not bench.server.sessions("ofuctl"))
+    bench.node.publish("rig/set", "5")
+    wait_until(lambda: bench.heater.u == 5)
+    assert bench.heater.commands == [80, 5]
