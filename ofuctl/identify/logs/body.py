@@ -79,7 +79,7 @@ def read_body(
             or row[last][:1].isalpha()
             or (probe and _SUMMARY.match(row[0]))
         ):
-            if not filled_width(row) or (is_comment(row) and not any(map(is_value, row[2:]))):
+            if not filled_width(row) or _is_remark(layout, row):
                 continue
             if not _is_whole(layout, row, named):
                 waiting.append((line, row))
@@ -101,6 +101,11 @@ def read_body(
         )
     _close(body, layout, waiting, complaints)
     return body
+
+
+def _is_remark(layout: Layout, row: Row) -> bool:
+    """A comment, perhaps with one value, but not a row that was commented out."""
+    return is_comment(row) and not any(map(is_value, row[min(2, layout.needed - 1) :]))
 
 
 def _is_whole(layout: Layout, row: Row, named: int) -> bool:

@@ -90,7 +90,7 @@ def find_layout(sheet: Sheet) -> Layout:
                 f"but line {layout.first_line} has {filled_width(layout.sample[0])} cells"
             )
     line, row = head[start - 1]
-    if start and len(row) == width and not is_comment(row) and layout.tally(row)[0]:
+    if start and _may_be_damaged_data(layout, row):
         sheet.notes.append(f"line {line} holds numbers, but is taken for part of the header")
     above = filled_width(row)
     split_numbers = sheet.separator == "," and _could_be_decimal_commas(layout, above)
@@ -119,6 +119,11 @@ def _is_data(layout: Layout, row: Row) -> bool:
         return False
     values, words = layout.tally(row)
     return values >= max(words, 1) and not is_text(row[layout.value_columns[0]])
+
+
+def _may_be_damaged_data(layout: Layout, row: Row) -> bool:
+    fits = len(row) == layout.width and not is_comment(row) and layout.tally(row)[0] > 0
+    return fits or sum(map(is_value, row)) >= max(1, sum(map(is_text, row)))
 
 
 def _first_data_row(layout: Layout, rows: list[Row]) -> int | None:

@@ -74,14 +74,12 @@ def pairs_sheet(name: str, text: str, wanted: Sequence[str]) -> Sheet | None:
         if field.name not in _OPENINGS and 0.9 < counts[field] / counts[chosen[0]] < 1.1
     ]
     order = [field for field in fields if field in chosen + own_line]
+    rows: list[tuple[int, Row]] = []
+    sheet = Sheet(name, rows.__iter__, " ", names=names, from_pairs=True, on_arrival=True)
     if sum(line.shape.keys() >= set(order) for line in lines) > _WHOLE_SHARE * max(
         counts[field] for field in order
     ):
-        # Where a sample is one line, a name that stands alone is part of a message.
-        values = {field for field in fields if field.name not in _OPENINGS}
-        lines = [k if len(values & k.shape.keys()) > 1 else k._replace(shape={}) for k in lines]
-    rows: list[tuple[int, Row]] = []
-    sheet = Sheet(name, rows.__iter__, " ", names=names, from_pairs=True, on_arrival=True)
+        lines = _without_lone_names(sheet, lines, fields)
     samples = list(_samples(lines, order, timed=bool(clocks)))
     _check_grouping(sheet, samples, {field: counts[field] for field in chosen})
     rows += (_row(sheet, units, chosen, sample) for sample in samples)
@@ -167,6 +165,17 @@ def _unit(after: str, ends_line: bool) -> tuple[str, str]:
                 return unit.strip("()[]."), rest
             return (unit, rest) if part == "glued" else ("", after)
     return "", after
+
+
+def _without_lone_names(sheet: Sheet, lines: list[_Line], fields: list[_Field]) -> list[_Line]:
+    """Where a sample is one line, a name that stands alone is in a message or a damaged line."""
+    names = {field for field in fields if field.name not in _OPENINGS}
+    if lone := [line for line in lines if len(names & line.shape.keys()) == 1]:
+        sheet.notes.append(
+            f"left out {counted(len(lone), 'line')} with only one value, "
+            f"first line {lone[0].number}: {quoted(lone[0].text)}"
+        )
+    return [k if len(names & k.shape.keys()) > 1 else k._replace(shape={}) for k in lines]
 
 
 def _samples(lines: list[_Line], order: list[_Field], timed: bool) -> Iterator[list[_Line]]:

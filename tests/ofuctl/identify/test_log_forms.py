@@ -383,3 +383,22 @@ def test_garbled_rows_can_be_skipped_as_gaps(read):
     assert np.isnan(samples.x[5, 0])
     assert not samples.follows[18]
     assert any("skipped 2 unreadable places" in note for note in samples.notes)
+
+
+PAIRS = "".join(f"t={t} heater={u} temp={x}\n" for t, u, x in zip(TIME, HEATER, TEMP, strict=True))
+
+
+@pytest.mark.parametrize(
+    ("content", "line"),
+    [
+        (with_line(CLEAN, 2, "-0.5,100"), "line 2"),
+        (with_line(CLEAN, 2, "####,100,20.5"), "line 2"),
+        (with_line(table(" "), 2, "about -0.5 100 20.5"), "line 2"),
+        (with_line(table(header=NAMES[1:], row=lambda k, c: c[1:]), 12, "####,20.5"), "line 13"),
+        (with_line(PAIRS, 12, "t=5.2 heater=about 100 temp=20.5"), "line 12"),
+    ],
+)
+def test_no_damaged_row_is_left_out_without_a_note(read, content, line):
+    samples = read(content)
+    np.testing.assert_array_equal(samples.x[:, 0], TEMP)
+    assert any(line in note for note in samples.notes)
