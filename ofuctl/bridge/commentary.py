@@ -53,7 +53,8 @@ class Commentary(Notices):
         now = (rig.driver, link.mode in _MODES_TOLD_AT_ONCE and link.mode, link.alarms)
         if rig.seconds < self._status_due and now == self._last:
             return
-        self._last, self._status_due = now, rig.seconds // _STATUS_EVERY_S + _STATUS_EVERY_S
+        self._last = now
+        self._status_due = (rig.seconds // _STATUS_EVERY_S + 1) * _STATUS_EVERY_S
         settings = link.settings
         by_hand = rig.driver == "steps" and rig.manual
         driver = "" if rig.driver == "controller" or by_hand else f" ({rig.driver})"

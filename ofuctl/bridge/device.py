@@ -193,12 +193,8 @@ class Device:
         raise PlantFault(self._cause)
 
     def _reopen(self, cause: str) -> None:
-        old, self._connection, self._failing_since, self._cause = (
-            self._connection,
-            None,
-            None,
-            cause,
-        )
+        old, self._connection = self._connection, None
+        self._failing_since, self._cause = None, cause
         opening = self._opening = Future()
 
         def reopen() -> None:

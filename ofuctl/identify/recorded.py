@@ -28,8 +28,6 @@ def read_recording(path: Path, options: LogOptions) -> Samples:
     settings = recording.settings
     fields = ("tick", "episode", "x", "u", "u_applied", *("d",) * bool(settings.d_scale.size))
     blocks = [[block[name].copy() for name in fields] for block in recording.blocks()]
-    if not blocks:
-        raise InputError(f"{path} holds no ticks")
     tick, episode, *signals = map(np.concatenate, zip(*blocks, strict=True))
     column = {"tick": tick, "episode": episode}
     for field, values in zip(fields[2:], signals, strict=True):

@@ -3,6 +3,7 @@
 import asyncio
 import logging
 import math
+import re
 import threading
 from collections.abc import Coroutine
 from contextlib import suppress
@@ -73,9 +74,7 @@ class OpcUaTable(DecimalTable[Variable, Setting], Login):
     def _check(self) -> Self:
         if "@" in self.url:
             raise ValueError(f"url must not hold a login; {WHERE_PASSWORDS_GO}")
-        if not self.url.startswith("opc.tcp://") or not self.url[len("opc.tcp://") :][:1].strip(
-            ":/"
-        ):
+        if not re.match(r"opc\.tcp://[^:/]", self.url):
             raise ValueError("url must have the form opc.tcp://HOST:PORT")
         files = (self.certificate, self.private_key, self.server_certificate)
         if any(bool(file) != (self.security != "none") for file in files):
