@@ -95,6 +95,7 @@ class _Loop:
         self._started = self._last_answer = monotonic()
         while self.result.ticks < ticks:
             if clock is None:
+                self._suspend_if_asked()
                 self._tick(None)
                 self._require_a_controller()
                 continue

@@ -107,6 +107,13 @@ def test_a_signal_never_breaks_into_a_write_nor_a_second_one_into_u_safe(link):
     assert signal.getsignal(signal.SIGTERM) == before
 
 
+def test_ctrl_z_suspends_a_real_plant_at_u_safe_in_lockstep_too(link, monkeypatch):
+    rig, left = Rig(on_write=at({3}, lambda: signal.raise_signal(signal.SIGTSTP))), []
+    monkeypatch.setattr("protocol.runner.pacing.suspend", lambda: left.append(rig.written[3:]))
+    assert run_plant(rig, link, None, 5, real=True).ticks == 5
+    assert left == [[0.25]]
+
+
 def test_a_second_signal_frees_a_plant_that_hangs(link):
     rig = Rig(on_read=at({2}, lambda: (terminate(), terminate(), time.sleep(600))))
     assert run_plant(rig, link, None).left_safe
