@@ -1,43 +1,26 @@
-"""Internal: reading a recording piece by piece, also one that was cut short or is still growing."""
+"""Internal: reading a recording piece by piece, as stretches of ticks and what went with them."""
 
-import io
 import json
-import os
 import struct
-from collections import deque
 from collections.abc import Iterator
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
-from mcap import records
-from mcap.data_stream import ReadDataStream
-from mcap.exceptions import McapError
-from mcap.opcode import Opcode
-from mcap.stream_reader import get_chunk_data_stream
-from mcap.writer import MCAP0_MAGIC
 from numpy.typing import NDArray
-from zstandard import ZstdError
 
 from controller_service.recording import file_format
 from controller_service.recording.file_format import Table, Topic
+from ofuctl.recordings.container import MALFORMED, Container
 from protocol.arrays import Array
 from protocol.errors import InputError
 from protocol.settings import Settings
 from protocol.trips import Trip
 
-_RECORD = struct.Struct("<BQ")
-_MESSAGE = struct.Struct("<H4xQ8x")  # channel and log time
 _TICK_NUMBER = struct.Struct("<4xq")
-# A file may end in a chunk that holds only a gap.
-_TAIL_CHUNKS = 2
 _STRETCH_BYTES = 2**22
-_KNOWN = frozenset(Opcode)
-_READ = frozenset({Opcode.CHUNK, Opcode.MESSAGE, Opcode.CHANNEL, Opcode.METADATA})
-_TOPICS = {topic.path: topic for topic in Topic}
 _BETWEEN_STRETCHES = frozenset({Topic.GAP, Topic.SNAPSHOT, Topic.ACTION})
-_MALFORMED = (ValueError, TypeError, LookupError, AttributeError, struct.error, McapError)
 
 
 class Edge(NamedTuple):
@@ -126,16 +109,12 @@ class _Rows:
         return np.frombuffer(data, self._dtype)
 
 
-class Recording:
-    """One file. After a pass over it, `dropped` counts the ticks that the recorder lost,
-    `complete` says that the file was closed, and `damaged` that part of it was unreadable.
-    `last_alarms` and `last_actions` then hold those that came after the last tick that was stored.
+class Recording(Container):
+    """One file. After a pass, `last_alarms` and `last_actions` hold those after its last tick.
     `settings` are those at the file's start, and `last_settings` those that the pass ended with."""
 
     def __init__(self, path: str | Path) -> None:
-        self.path = Path(path)
-        self.dropped = 0
-        self.complete = self.damaged = False
+        super().__init__(path)
         self.last_alarms: list[Standing] = []
         self.last_actions: list[Action] = []
         try:
@@ -151,13 +130,8 @@ class Recording:
             self._read_loop(json.loads(bytes(payload)))
         except InputError:
             raise
-        except _MALFORMED as error:
+        except MALFORMED as error:
             raise InputError(f"{path} is not an ofuctl recording: {error!r} in /loop") from None
-
-    @staticmethod
-    def is_recording(path: str | Path) -> bool:
-        with open(path, "rb") as file:
-            return file.read(len(MCAP0_MAGIC)) == MCAP0_MAGIC
 
     def blocks(self) -> Iterator[Table]:
         """The ticks alone, a few megabytes at a time."""
@@ -170,7 +144,7 @@ class Recording:
             for stretch in self._stretches():
                 empty = False
                 yield stretch
-        except _MALFORMED as error:
+        except MALFORMED as error:
             raise InputError(f"{self.path} is damaged: {error}") from None
         if empty and not may_be_empty:
             raise InputError(f"{self.path} holds no ticks ({self.dropped} were dropped)")
@@ -267,75 +241,3 @@ class Recording:
                 notes["settings"] = settings or notes["settings"]
                 rest = (effect[name] for name in Effect._fields[1:])
                 notes.setdefault("effects", []).append(Effect(settings, *rest))
-
-    def _messages(self, tail: bool = False) -> Iterator[tuple[Topic, int, memoryview]]:
-        """(topic, log time, payload) in the file's order. A damaged chunk reads as a gap."""
-        topics: dict[int, Topic] = {}
-        for opcode, body in _last_chunks(self._records()) if tail else self._records():
-            try:
-                for kind, content in _unchunked(opcode, body):
-                    if kind == Opcode.MESSAGE:
-                        channel, time_ns = _MESSAGE.unpack_from(content)
-                        if channel in topics:
-                            yield topics[channel], time_ns, content[_MESSAGE.size :]
-                    elif kind == Opcode.CHANNEL:
-                        declared = records.Channel.read(_stream(content))
-                        if declared.topic in _TOPICS:
-                            topics[declared.id] = _TOPICS[declared.topic]
-                    elif kind == Opcode.METADATA:
-                        found = records.Metadata.read(_stream(content))
-                        if found.name == file_format.METADATA_NAME:
-                            self.dropped = max(self.dropped, int(found.metadata["dropped"]))
-            except (*_MALFORMED, ZstdError, MemoryError, OverflowError, RuntimeError):
-                self.damaged = True
-                yield Topic.GAP, 0, memoryview(b'{"dropped": 0}')
-
-    def _records(self) -> Iterator[tuple[int, bytes]]:
-        """The whole records of the data section that can matter."""
-        with open(self.path, "rb") as file:
-            size = os.fstat(file.fileno()).st_size
-            file.seek(max(0, size - len(MCAP0_MAGIC)))
-            closed = file.read() == MCAP0_MAGIC
-            file.seek(len(MCAP0_MAGIC))
-            while len(head := file.read(_RECORD.size)) == _RECORD.size:
-                opcode, length = _RECORD.unpack(head)
-                if opcode == Opcode.DATA_END:
-                    self.complete = True
-                    return
-                # A power cut can leave zeros at the end, and no record has the opcode 0.
-                if opcode == 0 or length > size - file.tell():
-                    break
-                body = file.read(length)
-                if opcode in _READ:
-                    yield opcode, body
-                elif opcode not in _KNOWN:
-                    self.damaged = True
-            self.damaged |= closed
-
-
-def _last_chunks(found: Iterator[tuple[int, bytes]]) -> Iterator[tuple[int, bytes]]:
-    """The records with all but the last chunks left out."""
-    chunks: deque[tuple[int, bytes]] = deque(maxlen=_TAIL_CHUNKS)
-    for record in found:
-        if record[0] == Opcode.CHUNK:
-            chunks.append(record)
-        else:
-            yield record
-    yield from chunks
-
-
-def _stream(data: bytes | memoryview) -> ReadDataStream:
-    return ReadDataStream(io.BytesIO(data))
-
-
-def _unchunked(opcode: int, body: bytes) -> Iterator[tuple[int, memoryview]]:
-    """The records in a chunk, without the library's object for each; any other record as it is."""
-    if opcode != Opcode.CHUNK:
-        yield opcode, memoryview(body)
-        return
-    stream, size = get_chunk_data_stream(records.Chunk.read(_stream(body)), validate_crc=True)
-    data, start = memoryview(stream.read(size)), 0
-    while start < size:
-        opcode, length = _RECORD.unpack_from(data, start)
-        start += _RECORD.size + length
-        yield opcode, data[start - length : start]
