@@ -16,7 +16,7 @@ from ofuctl.bridge.kinds.serial_lines import SerialTable
 from ofuctl.bridge.kinds.tclab import TCLabTable
 from ofuctl.bridge.kinds.user_class import UserClassTable
 from ofuctl.bridge.labels import state_label
-from ofuctl.bridge.wiring import Wiring, counted, wire
+from ofuctl.bridge.wiring import Wiring, sizes_of, wire
 from protocol.arrays import Array, as_vector
 from protocol.errors import InputError
 from protocol.files import read_toml
@@ -123,7 +123,7 @@ def load_bridge(path: Path) -> BridgeConfig:
 def _assemble(file: _File, path: Path) -> BridgeConfig:
     tables = {name: device.tables[0] for name, device in file.devices.items()}
     tables = tables or {"": file.tables[0]}
-    fixed = counted(tables) | {"dt": file.dt}
+    fixed = sizes_of(tables) | {"dt": file.dt}
     usual = next(iter(tables.values())).usual_settings() if len(tables) == 1 else {}
     given = usual | fixed | file.controller
     settings = Settings.parse(given, "controller")

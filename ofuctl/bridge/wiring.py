@@ -31,7 +31,7 @@ class Wiring:
         return self.table.timeout or usual
 
 
-def counted(tables: dict[str, DeviceTable]) -> dict[str, float]:
+def sizes_of(tables: dict[str, DeviceTable]) -> dict[str, float]:
     """The settings n and m, where they follow from the devices. Raises ValueError."""
     counts = [table.counts() for table in tables.values()]
     if len(tables) > 1:

@@ -1,6 +1,5 @@
 """Numbers in Modbus registers: data type, word order, scale and offset."""
 
-import math
 import struct
 from collections.abc import Sequence
 from typing import Annotated, Literal, Self
@@ -61,8 +60,7 @@ class Register(Scaled):
         raw = self.raw(value)
         try:
             if "int" in self.type:
-                first, last = sorted((self.raw(low), self.raw(high)))
-                raw = min(max(round(raw), math.ceil(first - 1e-6)), math.floor(last + 1e-6))
+                raw = self.steps(value, low, high)
             data = struct.pack(self._format, raw)
         except (struct.error, OverflowError):
             raise ValueError(f"{value:g} is {raw:g} raw, which no {self.type} holds") from None

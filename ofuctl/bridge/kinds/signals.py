@@ -38,6 +38,12 @@ class Scaled(Schema):
     def raw(self, value: float) -> float:
         return (value - self.offset) / self.scale
 
+    def steps(self, value: float, low: float, high: float, per_unit: float = 1.0) -> int:
+        """The whole number of raw steps nearest to `value` that stays from `low` to `high`."""
+        first, last = sorted((self.raw(low) * per_unit, self.raw(high) * per_unit))
+        nearest = max(round(self.raw(value) * per_unit), math.ceil(first - _ROUNDING))
+        return min(nearest, math.floor(last + _ROUNDING))
+
 
 class Output(Scaled):
     """An input whose raw value is written with so many decimals."""
@@ -46,10 +52,8 @@ class Output(Scaled):
 
     def rounded(self, value: float, low: float, high: float) -> float:
         """The nearest raw value that stays from `low` to `high`."""
-        unit = 10.0**self.decimals
-        first, last = sorted((self.raw(low) * unit, self.raw(high) * unit))
-        steps = max(round(self.raw(value) * unit), math.ceil(first - _ROUNDING))
-        return min(steps, math.floor(last + _ROUNDING)) / unit
+        per_unit = 10.0**self.decimals
+        return self.steps(value, low, high, per_unit) / per_unit
 
     def filled(self, template: str, raw: float) -> str:
         return template.replace("{u}", f"{raw:.{self.decimals}f}")

@@ -1,1 +1,1 @@
-"""`auto`, told only ranges and scales, against rivals that were designed on the true plant."""
+"""Internal: `auto`, told only ranges and scales, against rivals designed on the true plant."""
