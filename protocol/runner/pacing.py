@@ -37,8 +37,9 @@ def run_plant(
     """Drive `plant` through `link` for `ticks`, or until a signal ends the run.
 
     Ticks are `dt` seconds apart, whether or not replies come; without `dt` each waits for its
-    reply. The first waits up to `wait` seconds for a controller. `on_tick(x, u)` follows each
-    tick, and `on_fault(reason)` a read or write that fails in a new way; neither may block.
+    reply. The first waits up to `wait` seconds for a controller, and for as long as one compiles.
+    `on_tick(x, u)` follows each tick, and `on_fault(reason)` a read or write that fails in a new
+    way; neither may block.
     `in_force()` follows each read, and may say what has really driven the plant. A `real` plant
     does not stop when this process does, so Ctrl-Z sends it to `u_safe` first.
     Every way out leaves the plant at `u_safe`. Neither plant nor link is closed.
@@ -84,9 +85,9 @@ class _Loop:
     def await_controller(self, seconds: float) -> None:
         deadline = monotonic() + seconds
         while not self._signals.wait(self._link.wait, _GLANCE_S):
-            if monotonic() >= deadline:
-                if self._link.compiling:
-                    raise RunError(f"after {seconds:g} s, {COMPILING}; a longer --wait would do")
+            if self._link.compiling:
+                deadline = monotonic() + seconds
+            elif monotonic() >= deadline:
                 raise RunError(f"no controller answered in {seconds:g} s; is `ofuctl serve` up?")
             self._suspend_if_asked()
 

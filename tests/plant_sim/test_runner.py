@@ -114,6 +114,14 @@ def test_ctrl_z_suspends_a_real_plant_at_u_safe_in_lockstep_too(link, monkeypatc
     assert left == [[0.25]]
 
 
+@pytest.mark.parametrize("compiling", [True, False])
+def test_only_a_controller_that_compiles_is_waited_for_beyond_wait(link, monkeypatch, compiling):
+    welcomes = iter([False, False, True])
+    monkeypatch.setattr(Link, "wait", lambda *_: next(welcomes))
+    monkeypatch.setattr(Link, "compiling", compiling)
+    assert run_plant(Rig(), link, None, 3, wait=1e-9).ticks == (3 if compiling else 0)
+
+
 def test_a_second_signal_frees_a_plant_that_hangs(link):
     rig = Rig(on_read=at({2}, lambda: (terminate(), terminate(), time.sleep(600))))
     assert run_plant(rig, link, None).left_safe
