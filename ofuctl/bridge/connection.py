@@ -86,6 +86,8 @@ class DeviceTable(Schema, ABC):
 
     #: A bare port opens whatever is behind it, and nothing is written to that before it answers.
     opening_shows_presence: ClassVar[bool] = False
+    #: The keys that may be at fault if it opens, but gives no first reading.
+    suspects: ClassVar[str] = "timeout"
 
     timeout: Positive | None = None
     reconnect_after: Positive = 3.0

@@ -72,9 +72,10 @@ class Device:
         try:
             return self._persist(whole_reading, self._table.longest_silence)
         except PlantFault as fault:
-            silent = self._connection and self._failing_since
-            advice = "; if it is slow to start, raise boot_time" if silent else ""
-            raise PlantFault(f"{fault}{advice}") from None
+            if not (self._connection and self._failing_since):
+                raise
+            advice = f"check {self._table.suspects}, or if it is slow to start, raise boot_time"
+            raise PlantFault(f"{fault}; {advice}") from None
 
     def read(self, with_inputs: bool, reads_back: bool) -> Reading:
         """`with_inputs` demands the input in force; `reads_back` asks if it costs only time."""

@@ -38,6 +38,8 @@ _SCAN_S = 0.1
 
 
 class ModbusTable(ListedTable[Register, Register]):
+    suspects = "unit, the addresses, timeout and any baud and parity"
+
     host: str | None = None
     port: Annotated[int, Field(ge=1, le=0xFFFF)] = 502
     serial_port: str | None = None

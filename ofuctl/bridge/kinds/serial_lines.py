@@ -24,6 +24,8 @@ _ENDINGS = {"lf": b"\n", "crlf": b"\r\n", "cr": b"\r"}
 
 
 class SerialTable(CountedTable):
+    suspects = "baud, request, line_ending and timeout"
+
     port: Annotated[str, Field(min_length=1)]
     baud: Annotated[int, Field(gt=0, lt=2**31)] = 115200
     request: str = "?"

@@ -68,9 +68,10 @@ def test_a_board_that_restarts_on_open_is_given_the_time(device, stack, impatien
 def test_a_board_that_never_answers_is_given_up(device, board, impatient):
     board.mute = True
     rig = device(serial={"port": str(board.path), "boot_time": 0.2, "reconnect_after": 0.05})
-    for attempt in (rig.await_reading, lambda: rig.stop(np.array([0.5]))):
-        with pytest.raises(PlantFault, match="no reading"):
-            attempt()
+    with pytest.raises(PlantFault, match=r"no reading.*baud, request.*boot_time"):
+        rig.await_reading()
+    with pytest.raises(PlantFault, match="no reading"):
+        rig.stop(np.array([0.5]))
 
 
 @pytest.mark.filterwarnings("ignore::DeprecationWarning:serial.rfc2217")
