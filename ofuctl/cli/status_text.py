@@ -15,6 +15,7 @@ from protocol.quantities import quantity
 
 COLUMNS = 80
 _HEADER = ("plant", "reading", "set-point", "input", "mode", "alarms")
+_COUNTS = {"ticks": "tick", "misses": "miss", "drops": "drop", "changes": "change"}
 # A time stays on one line with its unit.
 _BETWEEN_WORDS = re.compile(r" (?!(?:s|µs|Hz|ticks)\b)")
 _GAP, _INDENT, _DIGITS = "  ", "  ", 5
@@ -104,7 +105,7 @@ def _signals(loop: Message, key: str, letter: str, named: bool = True) -> list[s
 def _figures(loop: Message) -> str:
     rate = f"at {1 / loop['dt']:g} Hz" if loop["dt"] else "in lockstep"
     parts = [f"{loop['plant']}: {loop['n']}×{loop['m']} {loop['method']} {rate}"]
-    parts += [f"{loop[name]} {name}" for name in ("ticks", "misses", "drops", "changes")]
+    parts += [f"{loop[k]} {one if loop[k] == 1 else k}" for k, one in _COUNTS.items()]
     parts += [f"p99 {loop['latency_p99_us']:.0f} µs"] if loop["ticks"] else []
     return ", ".join([*parts, f"idle {loop['idle']:.0f} s"])
 

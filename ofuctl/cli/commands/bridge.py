@@ -92,7 +92,10 @@ def command(
             print_table(("plant", loaded.name), result.rows())
         failure = result.run.error or ""
         if not failure and result.run.modes["tripped"]:
-            failure = "the loop tripped; find the cause, then clear it with `ofuctl reset`"
+            failure = (
+                "the loop tripped; unless it has been reset since, find the cause, "
+                "then clear it with `ofuctl reset`"
+            )
     if failure:
         raise RunError(printable(failure))
 

@@ -13,7 +13,8 @@ from protocol.errors import InputError
 from protocol.files import toml_value
 from protocol.messages import DEFAULT_ENDPOINT
 
-_OPTIONS = ("x_ref", "release", "manual", "auto", "freeze", "learn", "forget", "profile", "plant")
+_OPTIONS = ("x_ref", "release", "manual", "auto", "freeze", "learn", "forget", "profile")
+_X_REF_SLIPS = ("xref", "setpoint", "set_point")
 
 
 def _flag(name: str, text: str) -> typer.models.OptionInfo:
@@ -56,6 +57,10 @@ def command(
     ofuctl set oven --manual 25
     ofuctl set oven --auto u_max=80
     """
+    wishes = (settings, x_ref, profile, release, manual, auto, freeze, learn, forget)
+    if all(wish in (None, False, []) for wish in wishes):
+        options = ", ".join(map(_as_option, _OPTIONS))
+        raise InputError(f"nothing to set; give NAME=VALUE or one of {options}")
     reply = operator_at(connect, server_key, client_key, "set").set(
         plant,
         x_ref=_numbers("--x-ref", x_ref),
@@ -69,6 +74,10 @@ def command(
         **_assignments(settings or []),
     )
     print_reply(reply, f"{plant}: {reply['done']}", as_json)
+
+
+def _as_option(name: str) -> str:
+    return "--" + name.replace("_", "-")
 
 
 def _numbers(option: str, text: str | None) -> list[float] | None:
@@ -85,10 +94,15 @@ def _assignments(words: list[str]) -> dict[str, Any]:
     for word in words:
         name, equals, text = (part.strip() for part in word.partition("="))
         name = name.replace("-", "_")
-        if name in (*_OPTIONS, "self"):
-            raise InputError(f"{name} is not a setting; give it as --{name.replace('_', '-')}")
+        if (option := "x_ref" if name in _X_REF_SLIPS else name) in _OPTIONS:
+            raise InputError(f"{name} is not a setting; give it as {_as_option(option)}")
+        if name in ("plant", "self"):
+            raise InputError(f"{name} is not a setting")
         if not (name and equals):
-            raise InputError(f"{word!r} is not NAME=VALUE, such as u_max=80 or u_max=80,50")
+            raise InputError(
+                f"{word!r} is not NAME=VALUE, such as u_max=80 or u_max=80,50; "
+                "a set-point goes after --x-ref"
+            )
         if name in values:
             raise InputError(f"{name} is given twice")
         values[name] = _value(text, is_label=name.endswith(("_names", "_units"))) if text else None

@@ -89,7 +89,11 @@ def _only(plant: str, status: Message) -> Message:
     }
     tripped = [plant] * (plant in health.trips_away(status))
     if not (loops or tripped or away["orders_away"]):
-        raise RunError(f"the plant {plant!r} is not connected to this controller")
+        from protocol.validation import near_miss
+
+        known = [loop["plant"] for loop in status["loops"]] + list(health.trips_away(status))
+        hint = f"; did you mean {meant!r}?" if (meant := near_miss(plant, known)) else ""
+        raise RunError(f"the plant {plant!r} is not connected to this controller{hint}")
     return status | away | {"loops": loops, "tripped_away": tripped}
 
 
