@@ -35,6 +35,7 @@ class Board:
         self._clock = clock
         self._lock = threading.Lock()
         self._connected = self._lost = False
+        self.compiling = False
         self._skew = 0.0
         self._journal = Journal(self._now, announce)
         self._service: Message = {"load": 0.0, "overloaded": False, "warnings": []}
@@ -84,6 +85,7 @@ class Board:
             away = self._trips_away
             return {
                 "connected": self._connected,
+                "compiling": self.compiling,
                 "now": self._now(),
                 "service": self._service,
                 "trips_away": [(k, health.left_tripped(away[k])) for k in sorted(away)],

@@ -3,14 +3,13 @@
 import secrets
 import threading
 import time
-from contextlib import suppress
 from typing import Annotated, Any, Literal
 
 from pydantic import Field, StrictFloat
 
 from ofuctl.watch.board import Board
 from protocol.errors import InputError, RunError
-from protocol.messages import Message
+from protocol.messages import COMPILING, Message
 from protocol.operator import Operator
 from protocol.platform import monotonic
 from protocol.validation import Schema, validate
@@ -66,6 +65,9 @@ class Desk:
         """Only a status says what has been learned. It has a cost, so it waits for a viewer."""
         while self._viewed.wait():
             self._viewed.clear()
-            with suppress(RunError, InputError):
+            try:
                 self._board.take(self._operator.status())
+                self._board.compiling = False
+            except (RunError, InputError) as error:
+                self._board.compiling = COMPILING in str(error)
             time.sleep(_STATUS_SECONDS)

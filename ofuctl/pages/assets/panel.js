@@ -104,10 +104,13 @@ function present() {
   return {...state, loops, earlier, now: state.now + age / 1000, cutOff: true};
 }
 
-function bannerText({cutOff, connected, service}) {
+function bannerText({cutOff, connected, compiling, service}) {
   if (cutOff)
     return "ofuctl watch has stopped or cannot be reached. This page carries on if it is started again on the same port.";
-  if (!connected) return "The controller is not answering. This page carries on when it is back.";
+  if (!connected && compiling)
+    return "The controller is compiling for its machine, which it does once. This page carries on when it is ready.";
+  if (!connected)
+    return "The controller is not answering. This page carries on when ofuctl serve runs at that address.";
   return service.warnings.join("\n");
 }
 

@@ -8,11 +8,13 @@ const STALE_BECAUSE = {
   gone: "The rig is not connected.",
   unknown: "These values are out of date.",
 };
+const PROFILE_WAITS_IN = ["manual", "safe", "tripped"];
 
-function profileText({time, duration}, dt) {
+function profileText({time, duration}, dt, waits) {
   if (time > duration) return "The profile has ended, and its last set-point holds.";
   const text = (length) => (dt ? formatDuration(length, 3) : `${length} ticks`);
-  return `Following a profile: ${text(Math.round(time))} of ${text(duration)}.`;
+  const progress = `${text(Math.round(time))} of ${text(duration)}`;
+  return waits ? `The profile waits at ${progress}.` : `Following a profile: ${progress}.`;
 }
 
 /** One signal's number, with a field for a new value if there is an `entry` to call it by. */
@@ -199,8 +201,11 @@ class Faceplate {
     const rigs =
       rig_x_ref?.length === 1 ? `; the rig asks for ${this.states[0].exact(rig_x_ref[0])}` : "";
     const standing = [
-      manual && "The input is set by hand.",
-      profile && profileText(profile, dt),
+      manual &&
+        (mode === "tripped"
+          ? "A reset goes back to the manual input, unless you choose Auto first."
+          : "The input is set by hand."),
+      profile && profileText(profile, dt, state === "gone" || PROFILE_WAITS_IN.includes(mode)),
       !profile && orders?.x_ref && `The set-point is the operator's${rigs}.`,
       orders?.frozen && "Learning is frozen.",
       !able &&

@@ -15,8 +15,11 @@ import numpy as np
 import pytest
 
 from ofuctl.watch.board import Board
+from ofuctl.watch.desk import Desk
 from protocol import Link
 from protocol.clock import TickClock
+from protocol.errors import RunError
+from protocol.messages import COMPILING
 from protocol.trips import Trip
 from tests.ofuctl.pages.charts import assert_readable, charts_of
 from tests.ofuctl.watch.serving import serving, watching
@@ -104,6 +107,7 @@ def test_an_operator_runs_a_heater_from_a_phone_by_keyboard(page, service, plant
         assert 0 <= page.locator("#stop").bounding_box()["y"] < 100
         press("#stop")
         page.wait_for_selector("#concerns .problem:has-text('stop')")
+        page.wait_for_selector("#standing:has-text('A reset goes back to the manual input')")
         wait_until(lambda: (rig.mode, rig.u) == ("tripped", 0))
         wait_until(lambda: told.exists() and f'"{plant_name}"' in told.read_text())
         for button in ("#auto", "#release", "#reset"):
@@ -198,4 +202,19 @@ def test_it_follows_loops_through_a_controller_restart(page, start_service, tmp_
         page.click("#cards button:has-text('twelve')")
         assert_readable(page, wait_until(lambda: shows("state 12", 0.5)))
         assert all(request.startswith(watch.url) for request in page.requests)
+        page.goto("about:blank")
+
+
+def test_it_tells_a_controller_that_compiles_from_one_that_is_absent(page):
+    failure = SimpleNamespace(text=f"at here, {COMPILING}")
+
+    def status():
+        raise RunError(failure.text)
+
+    board = Board()
+    with serving(board, Desk(SimpleNamespace(status=status), board, operate=False)) as server:
+        page.goto(server.url)
+        page.wait_for_selector("#banner:has-text('compiling')")
+        failure.text = "no controller answered"
+        page.wait_for_selector("#banner:has-text('not answering')")
         page.goto("about:blank")
