@@ -1,9 +1,10 @@
 """Internal: all that differs between Linux, macOS and Windows.
 
-The clock, the signals that end a run, child processes, priorities and file locks.
+The clock, the signals that end a run, child processes, priorities, file locks and folders.
 """
 
 import ctypes
+import errno
 import os
 import shlex
 import signal
@@ -236,6 +237,22 @@ def raise_file_limit() -> None:
             soft, hard = resource.getrlimit(resource.RLIMIT_NOFILE)
             wanted = 4096 if hard == resource.RLIM_INFINITY else min(hard, 65536)
             resource.setrlimit(resource.RLIMIT_NOFILE, (max(soft, wanted), hard))
+
+
+def sync_folder(folder: Path) -> None:
+    """Put a rename in this folder on the disk, where the system has a way to."""
+    try:
+        descriptor = os.open(folder, os.O_RDONLY)
+    except PermissionError:  # Windows opens no folder
+        return
+    try:
+        os.fsync(descriptor)
+    except OSError as error:
+        # Some network disks cannot, and the file itself is written all the same.
+        if error.errno not in (errno.EINVAL, errno.ENOTSUP, errno.EBADF):
+            raise
+    finally:
+        os.close(descriptor)
 
 
 def hold_file(descriptor: int) -> None:

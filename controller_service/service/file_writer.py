@@ -6,6 +6,8 @@ from collections.abc import Callable, Iterable
 from pathlib import Path
 from typing import Generic, TypeVar
 
+from protocol.platform import sync_folder
+
 Content = TypeVar("Content")
 
 _RETRY_S = 0.5
@@ -14,7 +16,10 @@ _MOST_WAITING = 1024
 
 
 def replace_file(path: Path, pieces: Iterable[bytes | memoryview], scratch_suffix: str) -> None:
-    """After any crash, `path` holds what it did before or all of the pieces."""
+    """After any crash, `path` holds what it did before or all of the pieces.
+
+    Once this has returned, it holds the pieces after a power cut too.
+    """
     unfinished = path.with_suffix(scratch_suffix)
     try:
         with unfinished.open("wb") as file:
@@ -24,6 +29,7 @@ def replace_file(path: Path, pieces: Iterable[bytes | memoryview], scratch_suffi
         unfinished.replace(path)
     finally:
         unfinished.unlink(missing_ok=True)
+    sync_folder(path.parent)
 
 
 class FileWriter(Generic[Content]):
@@ -75,9 +81,10 @@ class FileWriter(Generic[Content]):
     def _attempt(self, name: str, content: Content) -> bool:
         try:
             self._write(name, content)
-        except OSError as error:
+        except Exception as error:  # noqa: BLE001 - if this thread ended, nothing would be saved
+            cause = error.strerror if isinstance(error, OSError) else None
             self.failures += 1
-            self.problem = f"cannot write {self._what}: {error.strerror}"
+            self.problem = f"cannot write {self._what}: {cause or repr(error)}"
             return False
         self.problem = None
         return True
