@@ -6,7 +6,7 @@ from protocol.trips import Trip
 
 _WARNINGS = (
     (io.OUT_OF_BOX, "x is outside the box from x_min to x_max, and trips the loop if it stays"),
-    (io.BAD_READING, "x or x_ref is not a usable number, so it was ignored"),
+    (io.BAD_READING, "the reading is missing, or it or the set-point is not a usable number"),
     (io.GLITCH, "x jumped too far to believe, so it is ignored until a later reading agrees"),
     (io.NUMERICAL_FAILURE, "the computation failed"),
     (io.BAD_APPLIED, "u_applied is not a usable number, so nothing was learned from this tick"),

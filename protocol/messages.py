@@ -72,7 +72,8 @@ def vector(name: str, value: Any, size: int) -> list[float]:
     if len(entries) == 1 and isinstance(entries[0], list | tuple):
         entries = entries[0]
     if len(entries) != size:
-        raise WireError("bad_message", f"{name} must hold {size} numbers, not {len(entries)}")
+        wanted = "1 number" if size == 1 else f"{size} numbers"
+        raise WireError("bad_message", f"{name} must hold {wanted}, not {len(entries)}")
     return [_number(name, entry) for entry in entries]
 
 

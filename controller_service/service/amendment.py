@@ -1,20 +1,17 @@
 """Checking a `set` message whole, and working out all that follows from it. Nothing is changed."""
 
-import math
 from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
 
 from controller_service.service.leeway import Leeway, check_name
-from controller_service.service.orders import Orders, Progress, nearest_input
+from controller_service.service.orders import Orders, Progress, nearest_input, within_limits
 from protocol.arrays import Array
 from protocol.box import Box
 from protocol.errors import InputError
-from protocol.input_limits import MAX_MAGNITUDE
 from protocol.messages import Message, shown, vector
 from protocol.profile import Profile
-from protocol.quantities import quantity
 from protocol.settings import Settings
 from protocol.validation import unknown_name
 
@@ -106,7 +103,9 @@ def amend(wishes: Message, now: Situation) -> Amendment:
         if now.x and (breach := Box(settings).breach(now.x)):
             warnings.append(f"{breach.named(settings).signal} is outside the box, so it will trip")
     if "x_ref" in wishes:
-        x_ref = _within("x_ref", np.array([_set_point(wishes["x_ref"], settings)]), "x", settings)
+        x_ref = within_limits(
+            "x_ref", np.array([_set_point(wishes["x_ref"], settings)]), "x", settings
+        )
         new |= {"x_ref": x_ref[0].tolist(), "progress": None}
         do["x_ref"] = new["x_ref"]
     if "profile" in wishes:
@@ -123,7 +122,11 @@ def amend(wishes: Message, now: Situation) -> Amendment:
             warnings.append("the manual input lay beyond the new limits, and was moved to them")
         if "x_ref" in do or "profile" in do:
             warnings.append("the loop is in manual, so this takes effect with auto")
-    return Amendment(now.orders.revised(**new), settings, do, warnings)
+    orders = now.orders.revised(**new)
+    # Not refused: a tighter box protects the plant, whatever was set before.
+    if asked and (misfit := orders.outside_box(settings)):
+        warnings.append(misfit)
+    return Amendment(orders, settings, do, warnings)
 
 
 def _differences(old: Settings, new: Settings, asked: Message) -> Message:
@@ -150,7 +153,7 @@ def _profile(table: Any, settings: Settings) -> Profile:
             f"the profile has {columns} column(s) of set-points, and the plant has "
             f"{settings.n}: {', '.join(settings.x_names)}"
         )
-    _within("the profile's set-point", profile.x_ref, "x", settings)
+    within_limits("the profile's set-point", profile.x_ref, "x", settings)
     return profile
 
 
@@ -158,27 +161,4 @@ def _manual(value: Any, now: Situation, settings: Settings) -> list[float]:
     if value is True:
         return nearest_input(now.u or settings.u_safe.tolist(), settings)
     u = np.array([vector("manual", value, settings.m)])
-    return _within("manual", u, "u", settings)[0].tolist()
-
-
-def _within(what: str, rows: Array, letter: str, settings: Settings) -> Array:
-    """`rows` of set-points or inputs, if all are numbers between the limits."""
-    parts = (getattr(settings, f"{letter}_{part}") for part in ("names", "units", "min", "max"))
-    for i, (name, unit, low, high) in enumerate(zip(*parts, strict=True)):
-        if not (np.abs(rows[:, i]) < MAX_MAGNITUDE).all():
-            raise InputError(f"{what} must be a finite number for {name}")
-        if letter == "x" and settings.x_free[i]:
-            continue
-        values = rows[:, i]
-        if letter == "x" and math.isfinite(settings.x_period[i]) and math.isfinite(low):
-            values = low + (values - low) % settings.x_period[i]
-        for beyond, side, end, limit in (
-            (values < low, "below", "min", low),
-            (values > high, "above", "max", high),
-        ):
-            if beyond.any():
-                raise InputError(
-                    f"{what}: {name} = {quantity(rows[beyond, i][0], unit, 10)} is {side} "
-                    f"{letter}_{end} = {quantity(limit, unit, 10)}"
-                )
-    return rows
+    return within_limits("manual", u, "u", settings)[0].tolist()

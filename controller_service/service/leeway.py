@@ -87,4 +87,8 @@ def check_name(name: Any) -> None:
 
 
 def _text(value: Any) -> str:
-    return str(value[0] if isinstance(value, list) and len(value) == 1 else value)[:100]
+    """Alike for 100, 100.0 and [100.0], since two values are shown side by side."""
+    if isinstance(value, list):
+        entries = ", ".join(map(_text, value))
+        return (entries if len(value) == 1 else f"[{entries}]")[:100]
+    return str(value).removesuffix(".0")[:100]

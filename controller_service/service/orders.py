@@ -1,5 +1,6 @@
 """What an operator has set for one plant, and which stands until they take it back."""
 
+import math
 import secrets
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, replace
@@ -9,10 +10,12 @@ import numpy as np
 
 from controller_service.controller import Controller
 from controller_service.service.leeway import Leeway
-from protocol.arrays import as_array
+from protocol.arrays import Array, as_array
 from protocol.errors import InputError
+from protocol.input_limits import MAX_MAGNITUDE
 from protocol.messages import Message
 from protocol.profile import Profile
+from protocol.quantities import quantity
 from protocol.settings import Settings
 
 
@@ -87,10 +90,26 @@ class Orders:
         if len(self.set_point() or range(settings.n)) != settings.n:
             warn("the operator's set-point was for another number of states, and has ended")
             changes |= {"x_ref": None, "progress": None}
+        elif misfit := self.outside_box(settings):
+            warn(misfit)
         if self.manual and (manual := nearest_input(self.manual, settings)) != self.manual:
             warn("the operator's manual input does not fit the limits now, and was moved")
             changes["manual"] = manual
         return self.revised(**changes) if changes else self, settings
+
+    def outside_box(self, settings: Settings) -> str | None:
+        """A warning, if the set-point or what is left of the profile lies outside the box."""
+        if (x_ref := self.set_point()) is None or len(x_ref) != settings.n:
+            return None
+        what, rows = "set-point", np.array([x_ref])
+        if progress := self.progress:
+            coming = progress.profile.x_ref[progress.profile.time > progress.time]
+            what, rows = "profile", np.vstack([rows, coming])
+        try:
+            within_limits(f"the operator's {what}", rows, "x", settings)
+        except InputError as error:
+            return f"{error}, so the aim is a point inside the box"
+        return None
 
     def impose(self, controller: Controller) -> None:
         """Bring a controller's learning and its manual input into line."""
@@ -109,3 +128,26 @@ def nearest_input(u: list[float], settings: Settings) -> list[float]:
     if len(u) != settings.m:
         return settings.u_safe.tolist()
     return np.clip(u, settings.u_min, settings.u_max).tolist()
+
+
+def within_limits(what: str, rows: Array, letter: str, settings: Settings) -> Array:
+    """`rows` of set-points or inputs, if all are numbers between the limits. Else InputError."""
+    parts = (getattr(settings, f"{letter}_{part}") for part in ("names", "units", "min", "max"))
+    for i, (name, unit, low, high) in enumerate(zip(*parts, strict=True)):
+        if not (np.abs(rows[:, i]) < MAX_MAGNITUDE).all():
+            raise InputError(f"{what} must be a finite number for {name}")
+        if letter == "x" and settings.x_free[i]:
+            continue
+        values = rows[:, i]
+        if letter == "x" and math.isfinite(settings.x_period[i]) and math.isfinite(low):
+            values = low + (values - low) % settings.x_period[i]
+        for beyond, side, end, limit in (
+            (values < low, "below", "min", low),
+            (values > high, "above", "max", high),
+        ):
+            if beyond.any():
+                raise InputError(
+                    f"{what}: {name} = {quantity(rows[beyond, i][0], unit, 10)} is {side} "
+                    f"{letter}_{end} = {quantity(limit, unit, 10)}"
+                )
+    return rows

@@ -107,11 +107,11 @@ def test_manual_trips_on_the_box_and_the_trip_has_its_name_and_unit(heater, plan
         ({"manual": 101}, "heater = 101 % is above u_max = 100 %"),
         ({"manual": 60, "u_max": 50}, "above u_max = 50 %"),
         ({"x_ref": 95}, "oven = 95 °C is above x_max = 90 °C"),
-        ({"x_ref": [40, 5]}, "must hold 1 number"),
+        ({"x_ref": [40, 5]}, "must hold 1 number, not 2"),
         ({"x_ref": math.nan}, "finite"),
         ({"x_ref": 30, "release": True}, "contradict"),
         ({"profile": {"time": [0, 9], "x_ref": [30, 91]}}, "above x_max"),
-        ({"u_max": 120}, "the rig has u_max = 100"),
+        ({"u_max": 120}, "u_max = 120 would widen a limit: the rig has u_max = 100$"),
         ({"u_min": 20}, "u_safe"),
         ({"u_safe": 20}, "cannot change"),
         ({"umax": 50}, "did you mean 'u_max'"),
@@ -171,6 +171,27 @@ def test_a_box_that_was_widened_again_does_not_trip_the_link_anew(heater, plant_
     operator.reset(plant_name)
     heater.run(2)
     assert heater.link.mode == "normal"
+
+
+def test_a_box_that_shuts_out_the_operators_set_point_says_so(heater, plant_name, operator):
+    def warnings(**wishes):
+        return " ".join(operator.set(plant_name, **wishes)["warnings"])
+
+    operator.set(plant_name, x_ref=45)
+    assert "set-point: oven = 45 °C is above x_max = 42 °C" in warnings(x_max=42)
+    assert "x_max" not in warnings(x_max=46) + warnings(x_max=41, release=True)
+    operator.set(plant_name, x_max=None, profile={"time": [0, 1000, 9000], "x_ref": [80, 30, 50]})
+    heater.run(2)
+    assert "x_max" not in warnings(x_max=60), "the row of 80 has passed"
+    assert "profile: oven = 50 °C is above x_max = 45 °C" in warnings(x_max=45)
+
+
+def test_a_rig_that_returns_with_a_narrower_box_hears_of_the_set_point(rig, plant_name, operator):
+    rig.hello(plant_name, **HEATER)
+    operator.set(plant_name, x_ref=80)
+    rig.bye()
+    welcome = rig.hello(plant_name, **HEATER | {"x_max": 70})
+    assert "set-point: x1 = 80 is above x_max = 70" in " ".join(welcome["warnings"])
 
 
 @pytest.mark.parametrize("method", ["auto", "r-ofu", "sw-ofu"])
