@@ -9,7 +9,7 @@ import math
 import numpy as np
 
 from controller_service.methods.tick import Loop
-from protocol.angles import Angles
+from protocol.angles import Angles, whole_turns
 from protocol.arrays import Array
 from protocol.settings import Settings
 from protocol.stepping import Stepper
@@ -27,7 +27,6 @@ class Fittings:
     def enter(self, skipped: int) -> None:
         """Before a tick, which follows `skipped` unseen ones."""
         loop, stepper = self._loop, self._stepper
-        self._read, self._asked = loop.x.tolist(), loop.x_ref.tolist()
         if self._angles.wrapping:
             self._unwrap()
         stepper.wait(skipped)
@@ -35,6 +34,7 @@ class Fittings:
 
     def _unwrap(self) -> None:
         loop = self._loop
+        self._read, self._asked = loop.x.tolist(), loop.x_ref.tolist()
         last = loop.past_x[0].tolist() if loop.past_x.any() else self._asked
         loop.x[:] = self._angles.placed(self._read, last)
         near = np.where(np.isfinite(loop.x), loop.x, loop.past_x[0]).tolist()
@@ -45,12 +45,14 @@ class Fittings:
 
     def unwrap_ahead(self, points: Array) -> None:
         """Each coming set-point is reached from the one before, the short way."""
+        if not len(points):
+            return
         for i, period, middle in self._angles.wrapping:
             if middle is None:
                 path = np.concatenate([self._loop.x_ref[i : i + 1], points[:, i]])
                 points[:, i] = np.unwrap(path, period=period)[1:]
             else:
-                points[:, i] += period * np.round((middle - points[:, i]) / period)
+                points[:, i] += whole_turns(middle - points[:, i], period)
 
     def leave(self, mode: str) -> None:
         loop, stepper = self._loop, self._stepper

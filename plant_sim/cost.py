@@ -13,13 +13,6 @@ def quadratic_costs(errors: Array, efforts: Array, Q: Array, R: Array) -> Array:
     return np.where(np.isfinite(costs), costs, np.inf)
 
 
-def the_short_way(errors: Array, period: Array | float) -> Array:
-    """Errors (T, n) less whole turns, where the period (n,) is finite."""
-    span = np.where(np.isfinite(period), period, 0)
-    with np.errstate(invalid="ignore"):
-        return errors - span * np.rint(errors / period) if span.any() else errors
-
-
 def steady_input(dynamics: Dynamics, C: Array, Q: Array, x_ref: Array | None) -> Array | None:
     """The u (m,) of the steady state x = A x + B u + c whose C x is nearest to x_ref under Q.
 

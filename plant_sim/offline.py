@@ -8,8 +8,9 @@ from typing import Any
 
 import numpy as np
 
-from plant_sim.cost import quadratic_costs, the_short_way
+from plant_sim.cost import quadratic_costs
 from plant_sim.simulation import Simulation
+from protocol.angles import short_way
 from protocol.arrays import Array
 from protocol.errors import InputError
 
@@ -73,7 +74,7 @@ def simulate(
             elif clipped:
                 applied = u
             plant.advance()
-        errors = the_short_way(states - set_points, settings.x_period)
+        errors = short_way(states - set_points, settings.x_period)
         costs = quadratic_costs(errors, inputs - holding, settings.Q, settings.R)
     return Run(states, set_points, inputs, costs)
 

@@ -4,8 +4,9 @@ import math
 
 import numpy as np
 
-from plant_sim.cost import quadratic_costs, the_short_way
+from plant_sim.cost import quadratic_costs
 from plant_sim.simulation import Simulation
+from protocol.angles import short_way
 from protocol.arrays import Array
 from protocol.runner.plant import Plant
 from protocol.settings import Settings
@@ -73,6 +74,6 @@ class Scored(Plant):
 
     def _settle(self) -> None:
         rows, self._waiting = slice(self._waiting), 0
-        errors = the_short_way(self._errors[rows], self._period)
+        errors = short_way(self._errors[rows], self._period)
         costs = quadratic_costs(errors, self._efforts[rows], self._Q, self._R)
         self._total += float(costs.sum())

@@ -1,8 +1,11 @@
-"""Internal: states that wrap, for `Link` and the controller alike."""
+"""Internal: states that wrap, for `Link`, the controller and the tools alike."""
 
 import math
 from collections.abc import Sequence
 
+import numpy as np
+
+from protocol.arrays import Array
 from protocol.settings import Settings
 
 
@@ -10,6 +13,20 @@ def nearest_turn(value: float, near: float, period: float) -> float:
     """`value` plus the whole number of periods that brings it nearest to `near`."""
     turns = (near - value) / period
     return value + period * round(turns) if math.isfinite(turns) else value
+
+
+def whole_turns(difference: Array, period: Array | float) -> Array:
+    """The multiple of a finite period that is nearest to each difference."""
+    return period * np.rint(difference / period)
+
+
+def short_way(difference: Array, period: Array | float) -> Array:
+    """Differences of angles within half a period. One with an infinite period is unchanged."""
+    wraps = np.isfinite(period)
+    if not wraps.any():
+        return difference
+    with np.errstate(invalid="ignore"):
+        return np.where(wraps, difference - whole_turns(difference, period), difference)
 
 
 class Angles:

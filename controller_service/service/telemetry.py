@@ -9,6 +9,7 @@ import zmq
 
 from controller_service.service.loop import Loop, Traced
 from controller_service.service.security import Security
+from protocol.angles import short_way
 from protocol.arrays import as_matrix
 from protocol.channel import EVENTS, READABLE
 from protocol.codec import encode
@@ -70,7 +71,7 @@ def _batch(loop: Loop, trace: list[Traced]) -> Message:
     frames = np.frombuffer(b"".join(raw)).reshape(len(raw), layout.size)
     x, x_ref, u = (layout.view(frames, name) for name in ("x", "x_ref", "u"))
     with np.errstate(all="ignore"):
-        error = x - x_ref
+        error = np.where(settings.x_free, 0.0, short_way(x - x_ref, settings.x_period))
         cost = (error @ settings.Q * error).sum(axis=1) + (u @ settings.R * u).sum(axis=1)
     to_unix = time.time() - monotonic()
     model = {k: layout.view(frames[-1], k).tolist() for k in ("A", "B", "c", "A_std", "B_std")}

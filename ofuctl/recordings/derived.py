@@ -1,22 +1,12 @@
 """Internal: what the export, the report and the panel derive from a loop's ticks."""
 
-from typing import Any
-
 import numpy as np
 from numpy.typing import NDArray
 
 from controller_service.recording.file_format import Table
+from protocol.angles import short_way
 from protocol.arrays import Array
 from protocol.settings import Settings
-
-
-def short_way(difference: Array, period: Any) -> Array:
-    """A difference of angles within half a period. One with an infinite period is unchanged."""
-    if np.isinf(period).all():
-        return difference
-    with np.errstate(invalid="ignore"):
-        turns = np.round(difference / period) * period
-    return np.where(np.isfinite(period), difference - turns, difference)
 
 
 def nearest_allowed(x: Array, settings: Settings) -> Array:

@@ -8,9 +8,9 @@ import numpy as np
 
 from controller_service import Controller
 from controller_service.frame import APPLIED_GIVEN, NEW_EPISODE, RESET, SKIPPED, FrameLayout
-from ofuctl.recordings.derived import short_way
 from ofuctl.recordings.reader import Recording
 from ofuctl.replay.confirm import as_frames, extras_of
+from protocol.angles import short_way
 from protocol.arrays import Array
 from protocol.errors import InputError
 from protocol.files import toml_value

@@ -12,8 +12,9 @@ import numpy as np
 from numpy.typing import NDArray
 
 from controller_service.recording.file_format import Table
-from ofuctl.recordings.derived import deviation, nearest_allowed, short_way
+from ofuctl.recordings.derived import deviation, nearest_allowed
 from ofuctl.report.step_response import Response, measure
+from protocol.angles import short_way
 from protocol.arrays import Array
 from protocol.messages import MODES
 from protocol.settings import Settings

@@ -12,10 +12,11 @@ from controller_service.frame import APPLIED_GIVEN, NEW_EPISODE, SKIPPED
 from controller_service.recording.file_format import Table
 from ofuctl.pages.traces import GAP_TICKS, TIMINGS
 from ofuctl.recordings.alarm_history import HeldAlarms, as_flags
-from ofuctl.recordings.derived import Timeline, deviation, nearest_allowed, short_way, stage_cost
+from ofuctl.recordings.derived import Timeline, deviation, nearest_allowed, stage_cost
 from ofuctl.recordings.reader import Action, Recording, Standing, Stretch
 from ofuctl.recordings.series import Seam
 from ofuctl.report.set_points import SetPoints
+from protocol.angles import short_way
 from protocol.arrays import Array
 from protocol.messages import MODES
 from protocol.settings import Settings

@@ -4,9 +4,9 @@ import numpy as np
 
 from controller_service import Controller
 from ofuctl.studies.jobs import Result
-from plant_sim.cost import the_short_way
 from plant_sim.rigs.task import TaskTrace, run_task
 from plant_sim.rigs.tuning_tasks import WRAPPING_SERVO
+from protocol.angles import short_way
 
 _SETTLED_SHARE = 5
 
@@ -22,7 +22,7 @@ def judge(trace: TaskTrace) -> Result:
     starts = list(WRAPPING_SERVO.set_points)
     long_ways, residuals = 0, []
     for angle, start in zip(np.split(trace.x[:, 0], starts[1:]), starts, strict=True):
-        errors = the_short_way(angle - trace.x_ref[start, 0], 2 * np.pi)
+        errors = short_way(angle - trace.x_ref[start, 0], 2 * np.pi)
         nearest = angle[0] - errors[0]
         # The first move is the one on which the servo is learned.
         long_ways += bool(start and not abs(angle[-1] - nearest) < np.pi)

@@ -48,6 +48,15 @@ def test_every_tick_is_published_as_it_was_answered(service, plant_name):
     assert batches[-1]["truth"] == {"A": A.tolist(), "B": B.tolist()}
 
 
+def test_the_cost_of_an_angle_is_that_of_the_short_way(service, rig, plant_name):
+    with Subscriber(service.endpoint) as feed:
+        rig.hello(plant_name, n=1, m=1, x_period=360, Q=3, R=1)
+        next_of(feed, type="loop", plant=plant_name)
+        [u] = rig.state(0, [359], x_ref=[1])["u"]
+        batch = next_of(feed, type="ticks", plant=plant_name)
+    assert batch["x"] == [[359]] and batch["cost"] == pytest.approx([3 * 2**2 + u**2])
+
+
 def test_subscriber_follows_a_restart_to_a_new_port(start_service, tmp_path):
     options = {"bind": f"ipc://{tmp_path}/socket"}
     with Subscriber(options["bind"]) as feed:
