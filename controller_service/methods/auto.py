@@ -26,6 +26,7 @@ from controller_service.methods.state_learner import SEARCH_STEPS, StateLearner
 from controller_service.methods.tick import Loop
 from controller_service.numerics import matrices as mx
 from controller_service.numerics.kernels import kernel
+from controller_service.numerics.prefetch import prefetch, prefetch_all
 from controller_service.numerics.workspace import Vector, Workspace
 from controller_service.predictive.planner import release
 from protocol.arrays import Array
@@ -121,6 +122,7 @@ def advance(method: AutoMethod, begin: bool, units: int, finish: bool) -> int:
     """Begin a tick, do `units` of optional work, and finish it. Returns the outcome bits."""
     loop = method.loop
     if begin:
+        _prefetch(method)
         _begin(method)
         if method.outcome & io.NO_INPUT:
             return method.outcome
@@ -133,6 +135,22 @@ def advance(method: AutoMethod, begin: bool, units: int, finish: bool) -> int:
     if finish:
         _act(method)
     return method.outcome
+
+
+@kernel
+def _prefetch(method: AutoMethod) -> None:
+    prefetch(method)
+    prefetch(method.arbiter)
+    prefetch(method.lag)
+    prefetch(method.scaling)
+    prefetch_all(method.start)
+    prefetch_all(method.loop)
+    if method.state_listened:
+        prefetch_all(_state(method))
+    if method.arbiter.lag_in_charge:
+        prefetch_all(method.lag)
+    else:
+        prefetch(method.lag.learner)
 
 
 @kernel

@@ -22,7 +22,7 @@ _KERNELS: dict[type[Method], Callable[..., int]] = {
 _loaded: dict[type[Method], Advance] = {}
 
 _FIRST_START = (
-    "Compiling the controller for this machine. This takes a minute or two, once; "
+    "Compiling the controller for this machine. This takes about a minute, once; "
     "later starts load the result in under a second."
 )
 

@@ -13,6 +13,7 @@ import platformdirs
 from numba.core import caching, event
 
 from controller_service.numerics.kernels import OPTIONS
+from controller_service.numerics.pipeline import EntryPipeline, without_repeats
 from controller_service.numerics.sources import kernel_sources
 
 
@@ -22,7 +23,10 @@ def compiled(function: Callable[..., Any]) -> Any:
     before = numba.config.CACHE_LOCATOR_CLASSES
     numba.config.CACHE_LOCATOR_CLASSES = f"{__name__}.{_SourceDigestLocator.__name__}"
     try:
-        return numba.njit(function, nogil=True, cache=_cache_folder() is not None, **OPTIONS)
+        cache = _cache_folder() is not None
+        return numba.njit(
+            function, nogil=True, cache=cache, pipeline_class=EntryPipeline, **OPTIONS
+        )
     finally:
         numba.config.CACHE_LOCATOR_CLASSES = before
 
@@ -34,7 +38,7 @@ def entry_point(
 
     `on_compile` is called when it is not in the cache, before the wait.
     """
-    with event.install_listener("numba:compile", _CompileListener(on_compile)):
+    with event.install_listener("numba:compile", _CompileListener(on_compile)), without_repeats():
         return compiled(function).compile(signature)
 
 

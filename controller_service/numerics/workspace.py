@@ -7,11 +7,12 @@ workspace its address. Handing one to a kernel costs one pointer, whatever it ho
 
 import operator
 from collections.abc import Iterator
+from functools import reduce
 from typing import Annotated, Any, ClassVar, NoReturn, get_args, get_origin
 
 import numpy as np
 from llvmlite import ir
-from numba.core import cgutils, imputils, types
+from numba.core import cgutils, types
 from numba.core.typing.templates import AttributeTemplate
 from numba.extending import (
     NativeValue,
@@ -43,7 +44,7 @@ class Workspace:
     """
 
     KEPT: ClassVar[tuple[str, ...]] = ()
-    _numba_type_: ClassVar["_WorkspaceType"]
+    _numba_type_: ClassVar["WorkspaceType"]
     _defaults: ClassVar[dict[str, float]]
     _table: Any
     _address: int
@@ -56,7 +57,7 @@ class Workspace:
             fields[name] = (slot, kind)
             setattr(cls, name, _field(name, slot, kind))
             slot += 1 + getattr(kind, "ndim", 0)
-        cls._numba_type_ = _WorkspaceType(cls.__name__, fields, slot)
+        cls._numba_type_ = WorkspaceType(cls.__name__, fields, slot)
 
     def __new__(cls, *_: Any, **__: Any) -> Any:
         self = super().__new__(cls)
@@ -133,7 +134,7 @@ def _field(name: str, slot: int, kind: types.Type) -> property:
     return property(lambda self: vars(self)[name], assign)
 
 
-class _WorkspaceType(types.Type):
+class WorkspaceType(types.Type):
     def __init__(self, name: str, fields: dict[str, tuple[int, types.Type]], slots: int) -> None:
         self.fields, self.slots = fields, slots
         super().__init__(f"workspace.{name}")
@@ -142,19 +143,19 @@ class _WorkspaceType(types.Type):
 class _GroupType(types.Type):
     """A count, followed by that many addresses."""
 
-    def __init__(self, part: _WorkspaceType) -> None:
+    def __init__(self, part: WorkspaceType) -> None:
         self.part = part
         super().__init__(f"group.{part.name}")
 
 
-@register_model(_WorkspaceType)
+@register_model(WorkspaceType)
 @register_model(_GroupType)
 class _AddressModel(models.PrimitiveModel):
     def __init__(self, manager: Any, kind: types.Type) -> None:
         super().__init__(manager, kind, _SLOT.as_pointer())
 
 
-@unbox(_WorkspaceType)
+@unbox(WorkspaceType)
 def _unbox(_: types.Type, instance: Any, c: Any) -> NativeValue:
     number = c.pyapi.object_getattr_string(instance, "_address")
     pointer = c.builder.bitcast(c.pyapi.long_as_voidptr(number), _SLOT.as_pointer())
@@ -164,9 +165,9 @@ def _unbox(_: types.Type, instance: Any, c: Any) -> NativeValue:
 
 @infer_getattr
 class _FieldTypes(AttributeTemplate):
-    key = _WorkspaceType
+    key = WorkspaceType
 
-    def generic_resolve(self, workspace: _WorkspaceType, name: str) -> types.Type | None:
+    def generic_resolve(self, workspace: WorkspaceType, name: str) -> types.Type | None:
         return workspace.fields[name][1] if name in workspace.fields else None
 
 
@@ -175,7 +176,7 @@ def _slot(builder: Any, table: Any, index: Any, holds: Any) -> Any:
     return builder.bitcast(builder.gep(table, [index]), holds.as_pointer())
 
 
-@lower_getattr_generic(_WorkspaceType)
+@lower_getattr_generic(WorkspaceType)
 def _read_field(context: Any, builder: Any, workspace: Any, table: Any, name: str) -> Any:
     slot, kind = workspace.fields[name]
     if not isinstance(kind, types.Array):
@@ -185,14 +186,21 @@ def _read_field(context: Any, builder: Any, workspace: Any, table: Any, name: st
     for length in shape[:0:-1]:
         strides.insert(0, builder.mul(strides[0], length))
     data = builder.load(_slot(builder, table, slot, ir.DoubleType().as_pointer()))
-    array = context.make_array(kind)(context, builder)
-    context.populate_array(
-        array, data=data, shape=shape, strides=strides, itemsize=_SLOT(8), meminfo=None
+    # Numba's own helper would build the array on the stack, in three times the instructions.
+    array, place = (
+        context.get_value_type(kind)(None),
+        context.data_model_manager[kind].get_field_position,
     )
-    return imputils.impl_ret_untracked(context, builder, kind, array._getvalue())
+    entries = reduce(builder.mul, shape)
+    for part, value in (("data", data), ("nitems", entries), ("itemsize", _SLOT(8))):
+        array = builder.insert_value(array, value, place(part))
+    for part, values in (("shape", shape), ("strides", strides)):
+        for axis, value in enumerate(values):
+            array = builder.insert_value(array, value, [place(part), axis])
+    return array
 
 
-@lower_setattr_generic(_WorkspaceType)
+@lower_setattr_generic(WorkspaceType)
 def _write_field(context: Any, builder: Any, signature: Any, arguments: Any, name: str) -> None:
     slot, kind = signature.args[0].fields[name]
     value = context.cast(builder, arguments[1], signature.args[1], kind)
