@@ -1,9 +1,9 @@
 """One tick: check, learn, plan, limit. No sockets and no files."""
 
+import struct
 import sys
 import time
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass
 from functools import partial
 from typing import Any
 
@@ -12,7 +12,7 @@ from numpy.typing import ArrayLike
 
 from controller_service import snapshots
 from controller_service.budget import Pacer
-from controller_service.fallback import law_for_wire, law_of, stand_in
+from controller_service.fallback import stand_in
 from controller_service.fittings import Fittings
 from controller_service.frame import (
     APPLIED_GIVEN,
@@ -24,44 +24,30 @@ from controller_service.frame import (
     SKIPPED,
     FrameLayout,
 )
+from controller_service.laws import LawWriter
 from controller_service.methods import registry
 from controller_service.methods import tick as io
-from controller_service.methods.auto import AutoMethod
-from controller_service.methods.orders import FROZEN, FROZEN_BLANK, LEARNING
+from controller_service.methods.orders import FROZEN_BLANK
 from controller_service.modes import alarm_names, alarm_trip, next_mode, warning_of
 from controller_service.outlook import Outlook
-from controller_service.response import Response, describe
+from controller_service.overrides import Overrides
+from controller_service.readouts import Model
 from controller_service.retuning import retuned
 from controller_service.supervision.supervisor import restart
 from controller_service.vectors import SignalWriter
-from protocol.arrays import Array, as_vector
+from protocol.arrays import Array
 from protocol.box import Box
-from protocol.errors import InputError
 from protocol.input_limits import InputLimits
-from protocol.law import Law
 from protocol.messages import MODES
-from protocol.settings import Settings, StartingModel
+from protocol.settings import Settings
 from protocol.stepping import fresh_memory
 from protocol.trips import Trip, trip_warning
+
+__all__ = ["Controller", "Model", "warm_up"]
 
 _EVENTS, _MODE = HEADER.index("events"), HEADER.index("mode")
 # More than any model remembers, and few enough for the frame to hold exactly.
 _MOST_SKIPPED = 2**20
-
-
-@dataclass(frozen=True, eq=False)
-class Model:
-    """x′ ≈ A x + B u + c, with one standard deviation of each entry of A (n, n) and B (n, m).
-
-    Lags and dead time that `auto` has learned are folded in: it has their steady state, and about
-    their speed. `Controller.learned` has them in full.
-    """
-
-    A: Array
-    B: Array
-    c: Array
-    A_std: Array
-    B_std: Array
 
 
 def _skipped(events: int) -> int:
@@ -77,13 +63,19 @@ def warm_up(announce: Callable[[str], object] = _to_stderr) -> None:
     registry.load_all(announce)
 
 
-class Controller:
+class Controller(Overrides):
     """An adaptive controller: give `step` each reading, and apply the input that it returns.
 
     Takes the settings by name, or one `Settings`. `clock` gives monotonic seconds for `budget`.
     After each step, `mode` is one of normal, manual, hold, fallback, safe and tripped, `warning`
     says what was unusual, if anything, `trip` why it is tripped, and `ticks` counts steps.
     """
+
+    # With this many attributes, those of every tick are found sooner in slots.
+    __slots__ = (
+        *("_cells", "_events", "_fitted", "_tick", "_u", "_u_cells", "_write_signals", "_zeros"),
+        *("mode", "ticks", "trip", "warning"),
+    )
 
     def __init__(
         self,
@@ -119,8 +111,14 @@ class Controller:
         self._write_x = SignalWriter("x", loop.x).write
         self._write_ref = SignalWriter("x_ref", loop.x_ref, spreads=True).write
         self._write_applied = SignalWriter("u_applied", loop.u_applied).write
+        # x, x_ref and u_applied lie side by side.
+        signals = loop.frame[self._layout.x.start : self._layout.u_applied.stop]
+        self._write_signals = partial(struct.Struct(f"{len(signals)}d").pack_into, signals.data, 0)
         self._u_cells, self._applied_cells = loop.u.data, loop.u_applied.data
         self._ref_cells, self._zero_ref = loop.x_ref.data, np.zeros(loop.n).data
+        self._zeros = [0.0] * loop.n
+        # Internal: `law.as_dict()`, quickly.
+        self.law_for_wire = LawWriter(loop).write
         self.mode = MODES[int(loop.frame[_MODE])]
         self._fittings, self._outlook = Fittings(self.settings, loop), Outlook(self.settings, loop)
         self._always_fitted = self._fittings.are_needed or bool(self.settings.d_scale.size)
@@ -158,6 +156,17 @@ class Controller:
         else:
             self._compute()
         return self._u.copy()
+
+    def step_checked(
+        self, x: list[float], x_ref: list[float] | None, u_applied: list[float] | None
+    ) -> list[float]:
+        """Internal: `step`, for lists of floats whose lengths are known to be right."""
+        if self._fitted:
+            return self.step(x, x_ref, u_applied).tolist()
+        self._write_signals(*(x + (x_ref or self._zeros) + (u_applied or self._u_cells.tolist())))
+        self._cells[_EVENTS] = self._events | APPLIED_GIVEN if u_applied else self._events
+        self._compute()
+        return self._u_cells.tolist()
 
     def _compute_fitted(self, extras: Array | None) -> None:
         coming, fittings = self._outlook.give(extras), self._fittings
@@ -209,38 +218,6 @@ class Controller:
         if self.trip is None:
             self._events |= LATCHED
             self._trip(trip)
-
-    def set_manual(self, u: ArrayLike | None) -> None:
-        """Give this input (m,) from the next step on, in mode manual. None goes back to control.
-
-        The rate limit, the box and the learning go on as before.
-        """
-        orders, settings = self._loop.orders, self.settings
-        if u is not None:
-            try:
-                u = as_vector("the manual input", u, settings.m)
-            except ValueError as error:
-                raise InputError(str(error)) from None
-            if not ((settings.u_min <= u) & (u <= settings.u_max)).all():
-                raise InputError("the manual input must lie between u_min and u_max")
-            orders.u[:] = u
-        orders.manual = u is not None
-
-    @property
-    def manual(self) -> Array | None:
-        return self._loop.orders.u.copy() if self._loop.orders.manual else None
-
-    def freeze(self) -> None:
-        """Stop learning, and go on with the model as it is. Without one, the mode is safe."""
-        self._loop.orders.frozen = FROZEN_BLANK if self.learned is None else FROZEN
-
-    def learn(self) -> None:
-        """Go on learning after `freeze`."""
-        self._loop.orders.frozen = LEARNING
-
-    @property
-    def frozen(self) -> bool:
-        return bool(self._loop.orders.frozen)
 
     def forget(self) -> None:
         """Start learning afresh, from the input in force and from the `model` setting, if any."""
@@ -319,72 +296,10 @@ class Controller:
             return self.trip.alarms
         return alarm_names(self._loop.supervisor.alarms)
 
-    @property
-    def model(self) -> Model:
-        """The estimate behind the last input, before optimism."""
-        return Model(*(getattr(self._loop, name).copy() for name in Model.__annotations__))
-
-    @property
-    def learned(self) -> StartingModel | None:
-        """All that is known of the plant, fit for the `model` setting. None until anything is."""
-        method = self._method
-        return method.learned() if isinstance(method, AutoMethod) else method.loop.learned()
-
-    @property
-    def noise(self) -> Array:
-        """The deviation (n,) of each sensor. Only `auto` measures it; otherwise it is NaN."""
-        method = self._method
-        return method.noise() if isinstance(method, AutoMethod) else np.full(self._loop.n, np.nan)
-
-    @property
-    def response(self) -> Response | None:
-        """What has been learned, as gain, response time, dead time and noise."""
-        learned = self.learned
-        return None if learned is None else describe(learned, self.noise, self.settings.dt)
-
-    @property
-    def law(self) -> Law | None:
-        """The last good feedback law, free of exploration. None without one for this set-point."""
-        return law_of(self._loop)
-
-    def law_for_wire(self) -> dict[str, Any] | None:
-        """Internal: `law.as_dict()`, quickly."""
-        return law_for_wire(self._loop)
-
-    @property
-    def changes(self) -> int:
-        """How many changes of the plant have been detected. Only `auto` looks for them."""
-        return int(self._cells[io.CHANGES])
-
-    @property
-    def prediction_error(self) -> float:
-        """How far the last learned reading lay from its prediction: rms, in units of x_scale."""
-        return self._cells[io.PREDICTION_ERROR]
-
-    @property
-    def models_tried(self) -> int:
-        """How many models the last step's search scored."""
-        return int(self._cells[io.TRIED])
-
-    @property
-    def work(self) -> int:
-        """How many optional units of search the last step had time for."""
-        return int(self._cells[io.WORK])
-
-    @property
-    def search_complete(self) -> bool:
-        """Whether the last step's search ran to its end within the budget."""
-        return self.work == self._method.units
-
     @staticmethod
     def memory_bytes(settings: Settings) -> int:
         """An upper bound on the memory of a controller with these settings."""
         return 8 * registry.METHOD_CLASSES[settings.method].floats(settings) + 200_000
-
-    @property
-    def look_ahead(self) -> int:
-        """How many rows of `x_ref_ahead` the next step can use. 0 if it refuses them."""
-        return self._method.sight() if isinstance(self._method, AutoMethod) else 0
 
     @property
     def extras(self) -> Array | None:

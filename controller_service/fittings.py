@@ -35,7 +35,7 @@ class Fittings:
     def _unwrap(self) -> None:
         loop = self._loop
         self._read, self._asked = loop.x.tolist(), loop.x_ref.tolist()
-        last = loop.past_x[0].tolist() if loop.past_x.any() else self._asked
+        last = loop.past_x[0].tolist() if loop.started or loop.past_x.any() else self._asked
         loop.x[:] = self._angles.placed(self._read, last)
         near = np.where(np.isfinite(loop.x), loop.x, loop.past_x[0]).tolist()
         for i, period, _ in self._angles.wrapping:

@@ -47,6 +47,7 @@ class Workspace:
     _numba_type_: ClassVar["WorkspaceType"]
     _defaults: ClassVar[dict[str, float]]
     _table: Any
+    _integers: Any
     _address: int
 
     def __init_subclass__(cls) -> None:
@@ -55,14 +56,15 @@ class Workspace:
         for name, annotation in cls.__annotations__.items():
             kind = _numba_type(annotation)
             fields[name] = (slot, kind)
-            setattr(cls, name, _field(name, slot, kind))
+            is_number = isinstance(kind, types.Number)
+            setattr(cls, name, _number(slot, kind) if is_number else _Reference(name, slot, kind))
             slot += 1 + getattr(kind, "ndim", 0)
         cls._numba_type_ = WorkspaceType(cls.__name__, fields, slot)
 
     def __new__(cls, *_: Any, **__: Any) -> Any:
         self = super().__new__(cls)
         self._table = np.zeros(cls._numba_type_.slots, np.int64)
-        self._address = address(self._table)
+        self._address, self._integers = address(self._table), self._table.data
         for name, value in cls._defaults.items():
             setattr(self, name, value)
         return self
@@ -109,29 +111,37 @@ def _numba_type(annotation: Any) -> types.Type:
     return annotation._numba_type_
 
 
-def _field(name: str, slot: int, kind: types.Type) -> property:
-    """The Python side of a field: numbers live in the table, the rest is also kept alive."""
-    if isinstance(kind, types.Number):
-        dtype = np.dtype(kind.name)
-        return property(
-            lambda self: self._table.view(dtype).item(slot),
-            lambda self, value: self._table.view(dtype).__setitem__(slot, value),
-        )
+def _number(slot: int, kind: types.Number) -> property:
+    """The Python side of a number, which lives in the table."""
+    dtype = np.dtype(kind.name)
 
     def assign(self: Workspace, value: Any) -> None:
-        vars(self)[name] = value
+        self._table.view(dtype)[slot] = value
+
+    if kind == types.int64:
+        return property(lambda self: self._integers[slot], assign)
+    return property(lambda self: self._table.view(float).item(slot), assign)
+
+
+class _Reference:
+    """The Python side of an array or a part. With no `__get__`, it is read like any attribute."""
+
+    def __init__(self, name: str, slot: int, kind: types.Type) -> None:
+        self._field = name, slot, kind
+
+    def __set__(self, owner: Workspace, value: Any) -> None:
+        name, slot, kind = self._field
+        vars(owner)[name] = value
         if isinstance(kind, types.Array):
             if (value.dtype, value.ndim, value.flags.c_contiguous) != (float, kind.ndim, True):
                 raise TypeError(f"{name} must be a contiguous {kind.ndim}-D array of floats")
-            self._table[slot : slot + 1 + kind.ndim] = (address(value), *value.shape)
+            owner._table[slot : slot + 1 + kind.ndim] = (address(value), *value.shape)
         elif isinstance(kind, _GroupType):
             addresses = np.array([len(value), *(part._address for part in value)], np.int64)
-            vars(self)[f"_{name}_addresses"] = addresses
-            self._table[slot] = address(addresses)
+            vars(owner)[f"_{name}_addresses"] = addresses
+            owner._table[slot] = address(addresses)
         else:
-            self._table[slot] = value._address
-
-    return property(lambda self: vars(self)[name], assign)
+            owner._table[slot] = value._address
 
 
 class WorkspaceType(types.Type):

@@ -5,7 +5,7 @@ import threading
 from types import MethodType
 from typing import Any
 
-import msgpack
+import msgspec
 import zmq
 
 from controller_service.service.security import Security
@@ -47,7 +47,7 @@ class Gateway:
         self._recv: Any = self._socket.recv
         self._get: Any = self._socket.get
         self._send = MethodType(zmq.backend.Socket.send, self._socket)
-        self._pack = msgpack.Packer(unicode_errors="replace").pack
+        self._pack = msgspec.msgpack.Encoder().encode
 
     def readable(self) -> int:
         return self._get(EVENTS) & READABLE
@@ -75,7 +75,11 @@ class Gateway:
 
     def send(self, route: Route, message: Message, as_json: bool) -> None:
         """Never blocks: ROUTER drops what an absent or deaf peer cannot take."""
-        frame = encode(message, True) if as_json else self._pack(message)
+        try:
+            frame = encode(message, True) if as_json else self._pack(message)
+        except (TypeError, ValueError):
+            # The slower encoder takes NumPy's floats, and mends text that is not valid Unicode.
+            frame = encode(message)
         send = self._send
         for part in route:
             send(part, _MORE)

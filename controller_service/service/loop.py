@@ -3,7 +3,7 @@
 import itertools
 import math
 import secrets
-import time
+from time import perf_counter
 from typing import Any
 
 from controller_service.controller import Controller
@@ -168,7 +168,7 @@ class Loop:
         liveness, message = self.liveness, state.message
         liveness.heard, liveness.gap = state.arrived, state.arrived - liveness.heard
         trip = self._box.check(state.x)
-        if "trip" in message or "tripped_at" in message:
+        if message and ("trip" in message or "tripped_at" in message):
             trip = self._trip_told(message) or trip
         if trip is not None and self.trip is None:
             self.set_trip(trip)
@@ -203,17 +203,22 @@ class Loop:
         elif state.tick != previous.tick + 1:
             controller.skip(lost_ticks := state.tick - previous.tick - 1)
             self.skips += 1
-        began = time.perf_counter()
+        began = perf_counter()
         x_ref, ahead, steering = state.x_ref, state.x_ref_ahead, self._steering
         if steering is not None:
             x_ref, ahead = steering.set_points(state, lost_ticks, controller.look_ahead)
-        u = controller.step(state.x, x_ref, state.u_applied, d=state.d, x_ref_ahead=ahead)
+        if ahead is None and state.d is None:
+            u = controller.step_checked(state.x, x_ref, state.u_applied)
+        else:
+            u = controller.step(
+                state.x, x_ref, state.u_applied, d=state.d, x_ref_ahead=ahead
+            ).tolist()
         reply = {
             "type": "control",
             "tick": state.tick,
-            "u": u.tolist(),
+            "u": u,
             "mode": controller.mode,
-            "compute_us": (time.perf_counter() - began) * 1e6,
+            "compute_us": (perf_counter() - began) * 1e6,
             "alarms": (),
         }
         self._previous = state
@@ -221,10 +226,10 @@ class Loop:
             reply["warning"], reply["alarms"] = controller.warning, controller.alarms
             if controller.trip is not None:
                 reply["trip"] = controller.trip.as_dict()
-        if not self._keys.harmless.issuperset(message) and (doubt := self._keys.doubt(message)):
+        if message and (doubt := self._keys.doubt(message)):
             reply["warning"] = "; ".join(filter(None, (controller.warning, doubt)))
         outdated = steering is not None and steering.finish(reply, controller, self.rig_holds)
-        if message.get("law") or (outdated and self._wants_law):
+        if state.asks_for_law or (outdated and self._wants_law):
             self._wants_law = True
             if law := controller.law_for_wire():
                 reply["law"], self._gave_law = law, True
@@ -251,13 +256,13 @@ class Loop:
             self._last_cost = cost
         if reply["mode"] != self.mode or self.warning is not None or "warning" in reply:
             self._note_events(reply)
-        if "missed" in message or "truth" in message:
+        if message and ("missed" in message or "truth" in message):
             self._note_extras(message)
         if self.track is not None:
             if (standing := (reply["alarms"], self.controller.trip)) != self._recorded:
                 self._recorded = standing
                 self.track.alarms(state.tick, reply["alarms"], reply.get("trip"))
-            round_trip_us = _figure(message.get("round_trip_us"))
+            round_trip_us = _figure(state.round_trip_us)
             self.track.tick(state.tick, state.episode, compute_us, latency_us, round_trip_us)
         if self.trace is not None:
             frame = self.controller.frame.tobytes()
@@ -285,7 +290,7 @@ class Loop:
         return True
 
     def _begin_run(self, state: State, previous: State | None) -> None:
-        into = _figure(state.message.get("episode_tick"))
+        into = _figure(state.message and state.message.get("episode_tick"))
         if previous is not None or into is not None:
             self.controller.start_episode()
         if into:

@@ -1,8 +1,9 @@
 """Reading a loop's state messages, and telling new from repeated from stale."""
 
 import math
-from dataclasses import dataclass
-from typing import Any
+from typing import Annotated, Any, Literal
+
+import msgspec
 
 from controller_service.service.gateway import Route
 from protocol.arrays import Array
@@ -23,11 +24,27 @@ _KEYS_THAT_MATTER = ("x_ref", "x_ref_ahead", "u_applied", "episode", "tripped_at
 _MOST_OTHER_KEYS = 64
 
 
-@dataclass(slots=True, eq=False)
-class State:
+class Plain(msgspec.Struct, forbid_unknown_fields=True, gc=False):
+    """The state message that nearly every tick brings, which msgspec checks as it decodes it."""
+
+    type: Literal["state"]
+    loop: str
+    tick: Annotated[int, msgspec.Meta(le=2**63 - 1)]
+    x: list[float]
+    x_ref: list[float] | None = None
+    u_applied: list[float] | None = None
+    episode: int | None = None
+    law: bool = False
+    round_trip_us: float | None = None
+
+
+# Raises for any other frame.
+decode_plain = msgspec.msgpack.Decoder(Plain).decode
+
+
+class State(msgspec.Struct, eq=False, gc=False):
     """A checked state message. `run` counts the episodes that began before it."""
 
-    message: Message
     route: Route
     as_json: bool
     arrived: float
@@ -37,6 +54,10 @@ class State:
     x: list[float]
     x_ref: list[float] | None
     u_applied: list[float] | None
+    asks_for_law: Any
+    round_trip_us: Any
+    # The whole message, unless it was plain.
+    message: Message | None = None
     d: list[float] | None = None
     x_ref_ahead: Array | None = None
     reply: Message | None = None
@@ -71,6 +92,35 @@ class Sequencer:
         # The rig counts from somewhere else now, and is refused until it says hello.
         self.lost_count = False
         self.retuned = False
+
+    def follow(self, plain: Plain, route: Route, arrived: float) -> State | None:
+        """A new State if this simply comes after the newest. All else is left to `read`."""
+        newest, x_ref, u_applied = self.newest, plain.x_ref, plain.u_applied
+        if (
+            newest is None
+            or plain.tick <= newest.tick
+            or len(plain.x) != self._n
+            or (x_ref is not None and len(x_ref) != self._n)
+            or (u_applied is not None and len(u_applied) != self._m)
+            or (plain.episode is not None and plain.episode != newest.episode)
+            or self._stale_ticks
+            or self.retuned
+        ):
+            return None
+        state = self.newest = State(
+            route,
+            False,
+            arrived,
+            plain.tick,
+            newest.episode,
+            newest.run,
+            plain.x,
+            x_ref,
+            u_applied,
+            plain.law,
+            plain.round_trip_us,
+        )
+        return state
 
     def read(self, message: Message, route: Route, as_json: bool, arrived: float) -> State:
         """A new State, or the newest one if this is its tick again. Raises WireError."""
@@ -114,9 +164,8 @@ class Sequencer:
                 raise self._stale(
                     f"tick {tick} is older than tick {newest.tick}", newest.tick - tick
                 )
-        state = State(
-            message, route, as_json, arrived, tick, episode, run, x, x_ref, u_applied, d, ahead
-        )
+        asked = get("law"), get("round_trip_us"), message, d, ahead
+        state = State(route, as_json, arrived, tick, episode, run, x, x_ref, u_applied, *asked)
         self.newest, self._stale_ticks = state, 0
         return state
 
@@ -137,20 +186,21 @@ class KeyCheck:
     """Unknown keys are ignored, but one that looks like a slip is pointed out."""
 
     def __init__(self, has_loads: bool = False) -> None:
-        self.harmless = {*_KEYS, *["d"] * has_loads}
+        self._harmless = {*_KEYS, *["d"] * has_loads}
         self._slips: dict[Any, str] = {}
 
     def doubt(self, message: Message) -> str | None:
-        """For a message with a key beyond `harmless`."""
-        if "d" not in self.harmless and message.get("d") not in (None, []):
+        if self._harmless.issuperset(message):
+            return None
+        if "d" not in self._harmless and message.get("d") not in (None, []):
             return "the state's key 'd' is ignored, because the hello had no d_scale"
-        for key in message.keys() - {"d"} - self.harmless - self._slips.keys():
-            if len(self.harmless) + len(self._slips) >= len(_KEYS) + _MOST_OTHER_KEYS:
+        for key in message.keys() - {"d"} - self._harmless - self._slips.keys():
+            if len(self._harmless) + len(self._slips) >= len(_KEYS) + _MOST_OTHER_KEYS:
                 break
             if near := near_miss(key, _KEYS_THAT_MATTER):
                 self._slips[key] = near
             else:
-                self.harmless.add(key)
+                self._harmless.add(key)
         for key, near in self._slips.items():
             if key in message and near not in message:
                 return f"the state's key {shown(key)} is ignored; did you mean {near!r}?"

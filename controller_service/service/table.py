@@ -38,7 +38,7 @@ _SHARE_OF_PERIOD = 0.2
 _NEVER_HEAVY_S = 200e-6
 _ALWAYS_HEAVY_S = 20e-3
 # The socket is read again after this share of the shortest period, and after this long at most.
-_PASS_SHARE, _LONGEST_PASS_S = 0.1, 500e-6
+_PASS_SHARE, _LONGEST_PASS_S = 0.1, 1e-3
 
 # So many plants may be tripped, and so many may have orders.
 MOST_PLANTS = 4096
