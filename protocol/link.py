@@ -13,8 +13,6 @@ from numpy.typing import ArrayLike
 from protocol.arrays import Array
 from protocol.channel import Channel, SocketChannel
 from protocol.errors import InputError
-from protocol.feedforward import loads, set_points_ahead
-from protocol.input_limits import clamped
 from protocol.keys import KeyPath
 from protocol.link_log import LinkLog
 from protocol.messages import COMPILING, DEFAULT_ENDPOINT, MODES, Message, WireError, vector
@@ -23,6 +21,7 @@ from protocol.platform import monotonic
 from protocol.ride_through import RideThrough
 from protocol.session import Session, read
 from protocol.settings import Settings
+from protocol.state_writer import StateWriter
 from protocol.trip_latch import TripLatch
 from protocol.trips import Trip, trip_warning
 
@@ -32,10 +31,6 @@ _LOCKSTEP_TIMEOUT_S = 5.0
 _RIDE_THROUGH_S, _RIDE_THROUGH_PERIODS = 10.0, 5
 _CONNECT_S = 0.25
 _WELCOME_S = 2.0
-# The law is asked for on every tick while it may be changing fast, and otherwise this often.
-_LAW_EVERY_TICKS = 8
-_LAW_EVERY_S = 0.009
-_UNSETTLED_TICKS = 30
 _NUMBER = (float, int)
 _NO_REPLY = "no reply from the controller in time"
 
@@ -80,6 +75,9 @@ class Link:
     Raises SettingsError if the settings are wrong, or a controller that is there refuses them.
     """
 
+    # With more than thirty attributes outside slots, Python would find each one more slowly.
+    __slots__ = ("__dict__", "__weakref__", "_applied", "_clock", "_latch", "_rider", "_states")
+
     def __init__(
         self,
         endpoint: str = DEFAULT_ENDPOINT,
@@ -109,23 +107,16 @@ class Link:
         self._session = Session(plant, settings, clock)
         self._n, self._m = self.settings.n, self.settings.m
         self._clock = clock
-        self._given_timeout = timeout
-        self._given_ride_through = ride_through
+        self._given = timeout, ride_through
         self._pack = msgpack.Packer().pack
         self._rider = RideThrough(self.settings)
         self._log = LinkLog(plant)
         self._zero = self._reading = [0.0] * self._n
         self._applied: list[float] | None = None
         self._last_answer = -math.inf
-        self._episode = self._episode_began = 0
-        self._truth: Message | None = None
-        self._x_ref: list[float] | None = None
-        # This step's measured loads.
-        self._d: list[float] | None = None
-        self._law_tick = -1
-        self._law_time = -math.inf
         # Keys that ride on every state until a reply shows that they have arrived.
         self._news: Message = {}
+        self._states = StateWriter(self.settings, self._news)
         self._latch = TripLatch(self.settings, self._news)
         self._orders = OrdersCopy(self._n, self._news)
         self._loops = self._missed_before_loop = 0
@@ -155,7 +146,7 @@ class Link:
     @property
     def x_ref(self) -> Array:
         """The set-point in force at the last step: an operator's, if one stands, else the rig's."""
-        return np.array(self._orders.x_ref or self._x_ref or self._zero)
+        return np.array(self._orders.x_ref or self._states.x_ref or self._zero)
 
     @property
     def applied(self) -> Array:
@@ -218,21 +209,31 @@ class Link:
         if deadline is None:
             deadline = start + self._timeout
         reading = self._reading = [math.nan] * self._n if x is None else vector("x", x, self._n)
-        self._d = None
-        extras = None if d is None and x_ref_ahead is None else self._extras(d, x_ref_ahead)
-        state = self._state(reading, x_ref, u_applied, truth, start)
+        states, applied, extras = self._states, self._applied, None
+        if d is not None or x_ref_ahead is not None:
+            extras = states.extras(d, x_ref_ahead, self._welcomes > 0)
+        if u_applied is not None:
+            applied = vector("u_applied", u_applied, self._m)
+        state = states.write(self.tick + 1, reading, x_ref, truth, start)
+        self.tick += 1
+        if applied is not None:
+            state["u_applied"] = applied
+        if self.round_trip is not None:
+            state["round_trip_us"] = self.round_trip * 1e6
         if extras:
             state.update(extras)
         sent = self._send(state, deadline)
 
         # What can be done without the reply is done while it is on its way.
         rider, box = self._rider, self._latch.box
-        last = state.get("u_applied") or rider.limits.u_safe
+        last = applied or rider.limits.u_safe
         if u_applied is not None and not rider.limits.plausible(last):
             last = self._applied or rider.limits.u_safe
+        if state.get("episode_tick") == 0:
+            rider.readings.start_over()
         trip = box.check(reading)
         inside = None if box.outside_ticks and box.breach(reading) else reading
-        rider.readings.add(inside, self._orders.x_ref or self._x_ref or self._zero, last[:])
+        rider.readings.add(inside, self._orders.x_ref or states.x_ref or self._zero, last[:])
         self.counters.ticks += 1
 
         before = self.mode
@@ -243,12 +244,15 @@ class Link:
         if trip is not None and (trip := box.breach(reading)):
             self._latch.latch(trip, reading)
         if u is None:
-            u = self._ride(start)
+            u = self._ride(start, state.get("d"))
             if self.mode == "safe" != before and self.settings.trip_on_safe:
                 self._latch.latch(Trip("safe"), reading)
-        self._applied = self._limited(u, last, before)
-        if rider.stepper.inputs:
-            self._applied = self._stepped(self._applied, last)
+        if (trip := self._latch.trip) is not None:
+            if self.mode != "tripped":
+                self.mode, self.warning = "tripped", trip_warning(trip)
+            self.alarms = trip.alarms
+        ramp = self._applied if before == "safe" else None
+        self._applied = rider.limited(u, last, ramp, self.mode, self.answered)
         if self.mode != self._log.mode or self.alarms != self._log.alarms:
             self._log.note(self.mode, self.alarms, self.warning)
         return np.array(self._applied)
@@ -262,7 +266,7 @@ class Link:
 
     def start_episode(self) -> None:
         """Say that the plant was reset, so the next state does not follow from the last."""
-        self._episode, self._episode_began = self._episode + 1, self.tick + 1
+        self._states.start_episode(self.tick + 1)
         self._rider.readings.start_over()
 
     def close(self) -> None:
@@ -280,53 +284,6 @@ class Link:
 
     def __exit__(self, *exception: object) -> None:
         self.close()
-
-    def _extras(self, d: Any, x_ref_ahead: Any) -> Message:
-        extras: Message = {}
-        if d is not None and np.size(np.array(d, object)):
-            count = len(self.settings.d_scale)
-            # Before the first welcome, the service's file may yet bring d_scale.
-            self._d = extras["d"] = loads(d, count if count or self._welcomes else None)[:]
-        if (
-            x_ref_ahead is not None
-            and (rows := set_points_ahead(x_ref_ahead, self.settings)) is not None
-        ):
-            extras["x_ref_ahead"] = rows.tolist()
-        return extras
-
-    def _state(self, x: list[float], x_ref: Any, u_applied: Any, truth: Any, now: float) -> Message:
-        tick = self.tick + 1
-        state: Message = {"type": "state", "tick": tick, "x": x}
-        if u_applied is not None:
-            state["u_applied"] = vector("u_applied", u_applied, self._m)
-        elif self._applied is not None:
-            state["u_applied"] = self._applied
-        if x_ref is not None:
-            if type(x_ref) is not list and isinstance(x_ref, float | int | np.number):
-                x_ref = [x_ref] * self._n
-            x_ref = state["x_ref"] = vector("x_ref", x_ref, self._n)[:]
-        if x_ref != self._x_ref:
-            # The set-point is part of the law.
-            self._x_ref = x_ref
-            self._news["law"] = True
-        if truth is not None:
-            self._truth = self._news["truth"] = {k: np.asarray(truth[k]).tolist() for k in "AB"}
-        if (
-            tick - self._law_tick >= _LAW_EVERY_TICKS
-            or now - self._law_time >= _LAW_EVERY_S
-            or tick <= self._unsettled_until
-        ):
-            state["law"] = True
-        if self._episode:
-            state["episode"] = self._episode
-        if self._horizon:
-            state["episode_tick"] = into = (tick - self._episode_began) % self._horizon
-            if into == 0:
-                self._rider.readings.start_over()
-        if self.round_trip is not None:
-            state["round_trip_us"] = self.round_trip * 1e6
-        self.tick = tick
-        return state
 
     def _send(self, state: Message, deadline: float) -> bool:
         if self._session.loop is None and not self._greet(deadline):
@@ -354,15 +311,12 @@ class Link:
         self._welcomes = self._session.welcomes
         self._rider.set_limits(self.settings)
         self._latch.set_limits(self.settings)
-        self._horizon = self.settings.horizon
-        dt = self.settings.dt
+        self._states.follow(self.settings, self.tick)
+        dt, (timeout, ride_through) = self.settings.dt, self._given
         usual = _LOCKSTEP_TIMEOUT_S if dt is None else SHARE_OF_PERIOD * dt
-        self._timeout = self._given_timeout or usual
+        self._timeout = timeout or usual
         usual = max(_RIDE_THROUGH_S, _RIDE_THROUGH_PERIODS * (dt or 0))
-        self._ride_through = usual if self._given_ride_through is None else self._given_ride_through
-        # A law that keeps soft limits is made anew on every tick.
-        self._unsettled_ticks = math.inf if self.settings.has_soft_limits else _UNSETTLED_TICKS
-        self._unsettled_until = self.tick + self._unsettled_ticks
+        self._ride_through = usual if ride_through is None else ride_through
         if self._loops != self._session.loops:
             self._loops = self._session.loops
             self._follow_new_loop()
@@ -373,8 +327,7 @@ class Link:
         self.counters.reconnects = self._loops - 1
         for warning in self._session.warnings:
             self._log.say(logging.WARNING, warning)
-        if self._truth is not None:
-            self._news["truth"] = self._truth
+        self._states.tell()
         self._latch.tell()
         self._orders.tell()
 
@@ -425,19 +378,19 @@ class Link:
         orders = self._orders
         if orders.x_ref or "x_ref" in control or "orders" in control:
             orders.follow(control)
-        self._rider.guided(control, u, orders.x_ref or self._x_ref or self._zero)
+        self._rider.guided(control, u, orders.x_ref or self._states.x_ref or self._zero)
         if "law" in control:
-            self._law_tick, self._law_time = self.tick, start
+            self._states.note_law(self.tick, start)
         if self.warning is not None:
-            self._unsettled_until = self.tick + self._unsettled_ticks
+            self._states.unsettle(self.tick)
         return u
 
-    def _ride(self, now: float) -> list[float]:
+    def _ride(self, now: float, d: list[float] | None) -> list[float]:
         """The input for a tick that the controller did not serve."""
         if self.trip is not None or now - self._last_answer >= self._ride_through:
             u, self.mode = self._rider.limits.u_safe, "safe"
         else:
-            u, self.mode = self._rider.ride(self._d)
+            u, self.mode = self._rider.ride(d)
         self.answered = False
         self.round_trip = self.compute_time = None
         self.warning = self.error or (COMPILING if self.compiling else _NO_REPLY)
@@ -449,23 +402,3 @@ class Link:
         if self._welcomes:
             self._news["missed"] = counters.missed - self._missed_before_loop
         return u
-
-    def _limited(self, u: list[float], last: list[float], before: str) -> list[float]:
-        limits = self._rider.limits
-        if (trip := self._latch.trip) is not None:
-            # A trip is the one change that does not wait for du_max.
-            if self.mode != "tripped":
-                self.mode, self.warning = "tripped", trip_warning(trip)
-            self.alarms = trip.alarms
-            return limits.u_safe
-        if self.mode == "safe":
-            return limits.towards_safe(last, self._applied if before == "safe" else None)
-        return clamped(u, limits.window(last))
-
-    def _stepped(self, u: list[float], last: list[float]) -> list[float]:
-        """The controller has chosen its levels already, but a reply may be the first in a while."""
-        stepper = self._rider.stepper
-        stepper.note(last)
-        if self.mode == "fallback" and not self.answered:
-            return stepper.modulate(u)
-        return stepper.admit(u, waits=self.mode not in ("safe", "tripped"))

@@ -19,6 +19,10 @@ _FALLEN_AWAY = 3.0
 _PROGRESS, _PATIENCE_S, _PATIENCE_TICKS = 0.1, 10.0, 30
 
 
+def _has_fault(alarms: Any) -> bool:
+    return isinstance(alarms, list) and any(name in alarms for name in FAULT_ALARMS)
+
+
 class RideThrough:
     """Applies the controller's last law, for as long as the plant seems to answer it."""
 
@@ -56,8 +60,7 @@ class RideThrough:
         mode, alarms = control.get("mode", "normal"), control.get("alarms")
         # A controller that is holding has already used up some of the ticks for that.
         self._unguided_ticks = 0 if mode in ("normal", "manual") else self._unguided_ticks + 1
-        is_alarmed = isinstance(alarms, list) and len(alarms) > 0
-        self._blind = is_alarmed and any(name in control["alarms"] for name in FAULT_ALARMS)
+        self._blind = bool(alarms) and _has_fault(alarms)
         if "law" in control:
             self._law, self._x_ref = control["law"], x_ref
             rule = self._law if isinstance(self._law, dict) else {}
@@ -79,6 +82,26 @@ class RideThrough:
         if self._unguided_ticks > self._hold_ticks:
             return self.limits.u_safe, "safe"
         return held if u is None else self._guided_u, "hold"
+
+    def limited(
+        self, u: list[float], last: list[float], ramp: list[float] | None, mode: str, answered: bool
+    ) -> list[float]:
+        """What may follow the input `last`. `ramp` is the last step of a ramp to u_safe."""
+        limits, stepper = self.limits, self.stepper
+        if mode == "tripped":
+            # A trip is the one change that does not wait for du_max.
+            u = limits.u_safe
+        elif mode == "safe":
+            u = limits.towards_safe(last, ramp)
+        else:
+            u = clamped(u, limits.window(last))
+        if not stepper.inputs:
+            return u
+        # The controller has chosen its levels already, but a reply may be the first in a while.
+        stepper.note(last)
+        if mode == "fallback" and not answered:
+            return stepper.modulate(u)
+        return stepper.admit(u, waits=mode not in ("safe", "tripped"))
 
     def _apply_law(self, d: list[float] | None) -> list[float] | None:
         """None without a law or a finite result."""

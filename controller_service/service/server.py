@@ -2,12 +2,14 @@
 
 import os
 from collections.abc import Callable, Iterator
+from contextlib import nullcontext
 from functools import partial
 from operator import attrgetter
 from typing import Any
 
 from controller_service.service import published
 from controller_service.service.answers import Answers
+from controller_service.service.cork import Cork
 from controller_service.service.gateway import Gateway
 from controller_service.service.intake import Intake
 from controller_service.service.log import Log
@@ -19,6 +21,7 @@ from controller_service.service.workers import Job, Mailbox
 from protocol.platform import monotonic
 
 _ROUND_S = 0.1
+_WORTH_A_CORK = 4
 # A loop whose backlog is still being read is answered after this long, whatever is left of it.
 _BACKLOG_S = 0.25
 # A long backlog comes off the connection in pieces, so its end shows only as a pause.
@@ -37,7 +40,7 @@ class Server:
         self.shedding = Shedding()
         self._gateway, self._table, self._mailbox, self._log = gateway, table, mailbox, log
         self._ready, self._offload = table.schedule.ready, table.schedule.offload
-        self._answers = Answers(gateway, log)
+        self._answers, self._cork = Answers(gateway, log), Cork()
         self._intake = Intake(gateway, table, mailbox, log, self._answers, self._serve)
         self.errors, self.admit = self._answers.errors, self._intake.admit
         self._running = True
@@ -100,13 +103,17 @@ class Server:
             if tick := self._compute(loop):
                 computed.append(tick)
         shedding.served += len(computed)
-        for step in (self._reply, self._account):
-            for loop, state, outcome in computed:
-                try:
-                    step(loop, state, outcome)
-                except Exception as error:  # noqa: BLE001 - the others must have their turn
-                    self._log.warning("internal_error", message=repr(error))
+        with self._cork if len(computed) >= _WORTH_A_CORK else nullcontext():
+            self._each(self._reply, computed)
+        self._each(self._account, computed)
         self._give_way()
+
+    def _each(self, step: Callable[[Loop, State, Any], None], computed: list[Computed]) -> None:
+        for loop, state, outcome in computed:
+            try:
+                step(loop, state, outcome)
+            except Exception as error:  # noqa: BLE001 - the others must have their turn
+                self._log.warning("internal_error", message=repr(error))
 
     def _serve(self, loop: Loop) -> None:
         if tick := self._compute(loop):
