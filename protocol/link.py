@@ -114,6 +114,8 @@ class Link:
         self._zero = self._reading = [0.0] * self._n
         self._applied: list[float] | None = None
         self._last_answer = -math.inf
+        # The last reply, its u and its set-point, until the rider has had them.
+        self._guidance: tuple[Message, list[float], list[float]] | None = None
         # Keys that ride on every state until a reply shows that they have arrived.
         self._news: Message = {}
         self._states = StateWriter(self.settings, self._news)
@@ -226,6 +228,9 @@ class Link:
 
         # What can be done without the reply is done while it is on its way.
         rider, box = self._rider, self._latch.box
+        if self._guidance is not None:
+            rider.guided(*self._guidance)
+            self._guidance = None
         last = applied or rider.limits.u_safe
         if u_applied is not None and not rider.limits.plausible(last):
             last = self._applied or rider.limits.u_safe
@@ -334,19 +339,23 @@ class Link:
     def _await_control(self, state: Message, start: float, deadline: float) -> list[float] | None:
         """The controller's u for this very tick, if it comes in time."""
         while (frame := self._channel.receive(deadline)) is not None:
-            reply = read(frame)
+            try:
+                reply = msgpack.unpackb(frame)
+                kind = reply["type"]
+            except (ValueError, TypeError, LookupError, OverflowError, RecursionError):
+                kind = (reply := read(frame)).get("type")
             now = self._clock()
-            if reply.get("type") == "control":
+            if kind == "control":
                 if reply.get("tick") == self.tick and now <= deadline:
                     return self._take(reply, start, now)
                 self.counters.late += 1
             else:
-                self.counters.errors += reply.get("type") == "error" and "retuned" not in reply
+                self.counters.errors += kind == "error" and "retuned" not in reply
                 self._session.hear(reply)
                 if self._session.loop is None:
                     if not self._send(state, deadline):
                         break
-                elif reply.get("tick") == self.tick and reply.get("type") == "error":
+                elif reply.get("tick") == self.tick and kind == "error":
                     break
             if now > deadline:
                 break
@@ -378,7 +387,7 @@ class Link:
         orders = self._orders
         if orders.x_ref or "x_ref" in control or "orders" in control:
             orders.follow(control)
-        self._rider.guided(control, u, orders.x_ref or self._states.x_ref or self._zero)
+        self._guidance = control, u, orders.x_ref or self._states.x_ref or self._zero
         if "law" in control:
             self._states.note_law(self.tick, start)
         if self.warning is not None:
