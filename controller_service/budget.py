@@ -16,6 +16,9 @@ _AMPLE_SHARE = 1 / 6
 _PLANNED_SHARE = 0.92
 # Ticks without room for a unit before one is tried again, at first and at most.
 _FIRST_RETRY, _LAST_RETRY = 16, 1024
+# So many ticks in a row with room show that the units fit again. One does not: on most ticks of a
+# settled loop they find nothing to do.
+_FED_TICKS = 32
 
 
 class _Duration:
@@ -40,7 +43,7 @@ class Pacer:
         self._budget, self._clock = budget, clock
         self._ample_seconds, self._whole_seconds = _AMPLE_SHARE * budget, budget
         self._unit, self._finish = _Duration(), _Duration()
-        self._starved, self._retry = 0, _FIRST_RETRY
+        self._starved, self._fed, self._retry = 0, 0, _FIRST_RETRY
         self._skips_search = False
 
     def skip_search(self) -> None:
@@ -73,18 +76,19 @@ class Pacer:
         outcome = advance(method, False, 0, True)
         ended = clock()
         self._finish.note(ended - now)
-        self._note_units(done, longest, fitted=now < last_end)
+        self._note_units(done, longest)
         self._whole_seconds = ended - started if done == self._units else self._budget
         return outcome
 
-    def _note_units(self, done: int, longest: float, fitted: bool) -> None:
+    def _note_units(self, done: int, longest: float) -> None:
         """A unit that seems too long may have been preempted, so it is retried now and then."""
         if done:
             self._unit.note(longest)
-            self._starved = 0
-            self._retry = _FIRST_RETRY if fitted else self._retry
+            self._starved, self._fed = 0, self._fed + 1
+            if self._fed >= _FED_TICKS:
+                self._retry = _FIRST_RETRY
             return
-        self._starved += 1
+        self._starved, self._fed = self._starved + 1, 0
         if self._starved >= self._retry:
             self._unit, self._starved = _Duration(), 0
             self._retry = min(4 * self._retry, _LAST_RETRY)

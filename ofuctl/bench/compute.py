@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from functools import partial
-from itertools import cycle
+from itertools import cycle, product
 from time import perf_counter
 from typing import Any
 
@@ -26,8 +26,11 @@ WINDOWS = (20, 200, 2_000, 20_000)
 
 _DARE, _BATCHED, _DLQR = "one SciPy DARE", "50 candidates in NumPy", "NumPy refit + dlqr"
 _AUTO_SPEED_UPS = {(2, 1): 30, (4, 2): 30, (12, 4): 30}
-_TICK_S, _WINDOW_S, _ESTIMATOR_S, _BUDGET_S, _BINDING_S = 0.8, 0.8, 0.2, 0.5, 3.0
-_BINDING_SHARE = 0.6
+_TICK_S, _WINDOW_S, _ESTIMATOR_S, _BUDGET_S, _BINDING_S = 0.8, 0.8, 0.2, 0.5, 2.0
+_KILOHERTZ, _KILOHERTZ_BUDGET_S = "at 1 kHz", 500e-6
+# Budgets that bind, as a share of this percentile of the free ticks. auto searches on one in four.
+_BINDING_SHARE, _BINDS_PERCENT = 0.6, 20
+_BINDING = {f"{_BINDING_SHARE:.0%} of the {name}": q for name, q in (("p90", 90), ("median", 50))}
 
 
 def _controller_tick(n: int, m: int, ticks_first: int = 0, **settings: Any) -> Callable[[], float]:
@@ -125,24 +128,21 @@ def _fed(
 
 def budgets(section: Section) -> None:
     rows = []
-    for n, m, dt in ((2, 1, 0.001), (12, 4, 0.001), (32, 8, None)):
-        seconds = (_BUDGET_S if dt else _BINDING_S) * section.length
-        for method in ("auto", "sw-ofu"):
-            if dt is None:
-                free = interleave({0: _controller_tick(n, m, method=method)}, 0.2 * section.length)
-                budget = _BINDING_SHARE * float(np.median(free[0]))
-            else:
-                budget = dt / 2
-            row = _within_budget(n, m, method, budget, seconds)
-            rows.append(row)
-            what = f"{method} at ({n}, {m}): p99 over budget"
-            section.targets.append(target(what, row["p99_us"] / row["budget_us"], "≤", 1.1))
-            if dt is None and row["cut_short_percent"] < 50:
-                section.targets[-1]["verdict"] = "not tested: the budget did not bind"
-    note = (
-        f"The budget is that of a 1 kHz loop, and at (32, 8) {_BINDING_SHARE:.0%} of the median "
-        "tick without one, so that it binds."
-    )
+    cases = [(size, _KILOHERTZ) for size in SIZES] + [(SIZES[-1], kind) for kind in _BINDING]
+    for ((n, m), kind), method in product(cases, ("auto", "sw-ofu")):
+        budget, seconds = _KILOHERTZ_BUDGET_S, _BUDGET_S
+        if kind in _BINDING:
+            free = interleave(
+                {0: _controller_tick(n, m, method=method)}, _BUDGET_S * section.length
+            )
+            budget, seconds = _BINDING_SHARE * np.percentile(free[0], _BINDING[kind]), _BINDING_S
+        row = _within_budget(n, m, method, float(budget), seconds * section.length)
+        rows.append({"budget": kind} | row)
+        what = f"{method} at ({n}, {m}), {kind}: p99 over budget"
+        section.targets.append(target(what, row["p99_us"] / row["budget_us"], "≤", 1.1))
+        if kind in _BINDING and row["cut_short_percent"] < _BINDS_PERCENT:
+            section.targets[-1]["verdict"] = "not tested: the budget did not bind"
+    note = "Shares are of the tick without a budget. auto's median tick may have no search to cut."
     section.tables.append(Table("budget", "One tick under a budget", rows, note))
 
 

@@ -186,6 +186,7 @@ def _kind_row(label: str, tuned_on: bool, results: list[Result]) -> Row:
         "in_box_percent": 100 * _count(results, "in_box") / len(results),
         "median_error": _quantile(results, "error", 0.5),
         "p90_error": _quantile(results, "error", 0.9),
+        "median_start_error": _quantile(results, "start_error", 0.5),
     }
 
 

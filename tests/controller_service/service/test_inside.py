@@ -23,7 +23,7 @@ def inside(tmp_path):
 def test_loop_that_raises_disturbs_no_other(inside, connect):
     broken, sound = connect(inside), connect(inside)
     broken.hello("broken"), sound.hello("sound")
-    inside.by_plant["broken"].controller.step = lambda *_: 1 / 0
+    inside.by_plant["broken"].controller.step_checked = lambda *_: 1 / 0
     reply = broken.state(0, [0, 0])
     assert (reply["code"], reply["tick"]) == ("internal", 0)
     assert sound.state(0, [0, 0])["mode"] == "normal"
