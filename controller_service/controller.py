@@ -114,7 +114,8 @@ class Controller(Overrides):
         # x, x_ref and u_applied lie side by side.
         signals = loop.frame[self._layout.x.start : self._layout.u_applied.stop]
         self._write_signals = partial(struct.Struct(f"{len(signals)}d").pack_into, signals.data, 0)
-        self._u_cells, self._applied_cells = loop.u.data, loop.u_applied.data
+        self._u_cells: Any = loop.u.data
+        self._applied_cells = loop.u_applied.data
         self._ref_cells, self._zero_ref = loop.x_ref.data, np.zeros(loop.n).data
         self._zeros = [0.0] * loop.n
         # Internal: `law.as_dict()`, quickly.

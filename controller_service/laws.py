@@ -61,7 +61,7 @@ class LawWriter:
             return None
         if not self._is_usual or any(self._shift):
             law = law_of(loop)
-            return law and law.as_dict()
+            return None if law is None else law.as_dict()
         if (shape := self._shape.tolist()) != self._rest[0]:
             states, inputs = map(int, shape)
             columns = loop.law_gain[:, : loop.n * (1 + states) + loop.m * inputs]

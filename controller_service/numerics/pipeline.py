@@ -156,6 +156,8 @@ class EntryPipeline(compiler.Compiler):
 class _Program(codegen.JITCodeLibrary):
     """An entry point with all that it calls."""
 
+    _linking_libraries: list[Any]
+
     def finalize(self) -> None:
         parts = list(dict.fromkeys(self._linking_libraries))
         self._linking_libraries = []

@@ -164,6 +164,16 @@ def test_a_budget_cuts_the_search_short_and_the_tick_can_be_repeated(method, bud
     assert np.abs(x).max() < 0.5
 
 
+def test_the_services_step_gives_the_same_frames(method):
+    usual, checked = (Controller(n=2, m=1, method=method) for _ in range(2))
+    for tick, x in enumerate(np.random.default_rng(0).normal(size=(60, 2)).tolist()):
+        signals = x, [1.0, 0.0] if tick % 3 else None, [0.1] if tick % 2 else None
+        if tick == 30:
+            usual.skip(2), checked.skip(2)
+        assert checked.step_checked(*signals) == usual.step(*signals).tolist()
+        assert checked.frame.tolist() == usual.frame.tolist()
+
+
 def test_an_ample_budget_changes_nothing(method):
     timed, _ = trained(method, budget=1e3)
     assert timed.search_complete

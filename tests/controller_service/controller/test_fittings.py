@@ -36,6 +36,18 @@ def test_a_servo_takes_the_short_way_and_a_wrap_is_no_event():
     assert (modes, controller.changes, controller.alarms) == ({"normal"}, 0, ())
 
 
+def test_an_angle_that_has_always_read_zero_does_not_jump_by_a_turn():
+    def inputs(reading):
+        controller = Controller(**SERVO)
+        controller.set_manual([0])
+        for _ in range(20):
+            controller.step([reading], [0])
+        controller.set_manual(None)
+        return [controller.step([reading], [270]).item() for _ in range(6)]
+
+    assert inputs(0.0) == pytest.approx(inputs(1e-12), abs=1e-6)
+
+
 def test_a_set_point_exactly_opposite_is_not_dithered_over():
     controller, plant = Controller(**SERVO), servo(20)
     plant.run(wrapped(controller, set()), 400, 0)

@@ -8,12 +8,13 @@ from collections import Counter
 from pathlib import Path
 
 import msgpack
+import msgspec
 import numpy as np
 import pytest
 
 from controller_service import Controller
 from controller_service.service.checkpoint_file import read_checkpoint, write_checkpoint
-from controller_service.service.states import KeyCheck, Sequencer
+from controller_service.service.states import KeyCheck, Sequencer, decode_plain
 from controller_service.snapshots import stored_trip
 from protocol.codec import decode, encode
 from protocol.errors import InputError
@@ -57,6 +58,29 @@ def test_damaged_frame_is_read_or_refused_by_name(frames):
             outcomes["read"] += 1
     print(dict(outcomes))
     assert outcomes.keys() == {"read", "bad_message"}
+
+
+@pytest.mark.parametrize("frames", [10_000, pytest.param(3_000_000, marks=LONG)])
+def test_whatever_the_short_way_takes_the_long_way_reads_alike(frames):
+    draws, taken = random.Random(0), 0
+    first = {"type": "state", "loop": "L0", "tick": 5, "x": [0, 0], "episode": 1}
+    plain = first | {"tick": 6, "x": [1.5, 2], "x_ref": [0, 2.0], "u_applied": [0.25], "law": True}
+    oddities = [None, True, -1, 5, 2**63, 2.0, "1", [], [1], [True, 1], [None, 1], [[1, 2]], {}]
+    for _ in range(frames):
+        frame = msgpack.packb(plain | {draws.choice([*plain, "d"]): draws.choice(oddities)})
+        frame = damaged(msgpack.packb(plain), draws) if draws.random() < 0.7 else frame
+        short, long = Sequencer(SETTINGS), Sequencer(SETTINGS)
+        short.read(first, (), False, 0.0), long.read(first, (), False, 0.0)
+        try:
+            state = short.follow(decode_plain(frame), (), 0.0)
+        except (msgspec.MsgspecError, UnicodeDecodeError):
+            continue
+        if state is not None:
+            taken += 1
+            same = long.read(decode(frame)[0], (), False, 0.0)
+            same.message, same.asks_for_law = None, bool(same.asks_for_law)
+            assert repr(state) == repr(same)
+    assert frames / 50 < taken < frames / 2
 
 
 @pytest.mark.parametrize("kind", ["08", "O", "(2,)f8", None])

@@ -1,6 +1,9 @@
 """More loops than the core can serve: less search, equal turns, and an exact replay."""
 
+import os
+import sys
 import threading
+from pathlib import Path
 from types import SimpleNamespace
 
 import msgpack
@@ -9,7 +12,9 @@ import pytest
 import zmq
 
 from controller_service import Controller
+from controller_service.budget import Pacer
 from controller_service.service import courtesy
+from controller_service.service.cork import Cork
 from controller_service.service.shedding import Shedding
 from tests.support.service_thread import ServiceThread
 from tests.support.unstable import SETTINGS, UnstablePlant
@@ -51,6 +56,36 @@ def test_shed_ticks_still_control_give_a_law_and_replay_exactly(method):
     assert live.law is not None and abs(plant.x).max() < 2
 
 
+def test_a_search_that_does_not_fit_is_retried_on_under_one_tick_in_a_hundred():
+    """As in a settled loop, the units have work on only some ticks."""
+    now, overruns = [0.0], 0
+
+    def advance(method, begin, units, finish):
+        now[0] += 0.3 * begin + 0.3 * finish + units * (0.8 if tick % 4 == 1 else 0.001)
+        return 0
+
+    pacer = Pacer(SimpleNamespace(units=5), advance, 1.0, lambda: now[0])
+    for tick in range(20_000):  # noqa: B007
+        began = now[0]
+        pacer.tick()
+        overruns += now[0] - began > 1.1
+    assert 0 < overruns < 200
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="only Linux is told how to schedule")
+def test_zeromqs_thread_waits_its_turn_only_inside_the_cork():
+    def policies():
+        names = Path("/proc/self/task").glob("*/comm")
+        threads = [int(name.parent.name) for name in names if "ZMQbg/IO" in name.read_text()]
+        return {os.sched_getscheduler(thread) for thread in threads}
+
+    with zmq.Context() as context, context.socket(zmq.DEALER):
+        wait_until(policies)
+        with Cork():
+            assert policies() == {os.SCHED_BATCH}
+        assert policies() == {os.SCHED_OTHER}
+
+
 def test_status_and_the_log_tell_of_shed_search_and_a_slow_loop_keeps_its_own(
     start_service, connect
 ):
@@ -82,13 +117,13 @@ def test_a_burst_is_served_by_deadline_and_a_flood_gets_one_turn(tmp_path, conne
         order, entered, go_on = [], threading.Event(), threading.Event()
         for name, loop in service.table.by_plant.items():
 
-            def step(*signals, name=name, real=loop.controller.step, **more):
+            def step(*signals, name=name, real=loop.controller.step_checked):
                 order.append(name)
                 entered.set()
                 go_on.wait()
-                return real(*signals, **more)
+                return real(*signals)
 
-            loop.controller.step = step
+            loop.controller.step_checked = step
         rig.send(rig.message(0, [0, 0], loop=loops["first"]))
         entered.wait()
         # In-process, so that all of it is there when the service goes on.
