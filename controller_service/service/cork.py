@@ -18,26 +18,23 @@ class Cork:
 
     def __init__(self) -> None:
         self._threads: list[int] = []
-        if sys.platform == "linux":
-            with suppress(OSError):
-                for name in Path("/proc/self/task").glob("*/comm"):
-                    thread = int(name.parent.name)
-                    # At a real-time priority it waits for the tick thread anyway.
-                    is_usual = os.sched_getscheduler(thread) == os.SCHED_OTHER
-                    if is_usual and name.read_text().startswith("ZMQbg/IO"):
-                        self._threads.append(thread)
+        self._corked: list[int] = []
+        with suppress(OSError):
+            for name in Path("/proc/self/task").glob("*/comm"):
+                if name.read_bytes().startswith(b"ZMQbg/IO"):
+                    self._threads.append(int(name.parent.name))
 
     def __enter__(self) -> None:
-        self._schedule(waits=True)
+        if sys.platform == "linux":
+            with suppress(OSError, AttributeError):
+                for thread in self._threads:
+                    # At a real-time priority it waits for the tick thread anyway.
+                    if os.sched_getscheduler(thread) == os.SCHED_OTHER:
+                        os.sched_setscheduler(thread, os.SCHED_BATCH, os.sched_param(0))
+                        self._corked.append(thread)
 
     def __exit__(self, *exception: object) -> None:
-        self._schedule(waits=False)
-
-    def _schedule(self, waits: bool) -> None:
         if sys.platform == "linux":
-            policy = os.SCHED_BATCH if waits else os.SCHED_OTHER
-            try:
-                for thread in self._threads:
-                    os.sched_setscheduler(thread, policy, os.sched_param(0))
-            except OSError:
-                self._threads = []
+            while self._corked:
+                with suppress(OSError):
+                    os.sched_setscheduler(self._corked.pop(), os.SCHED_OTHER, os.sched_param(0))

@@ -88,7 +88,7 @@ def test_a_misspelt_section_is_named():
         choose_sections(["ticks", "roundtrip"])
 
 
-ROWS = {"ticks": 24, "budget": 6, "round_trip": 20, "endurance": 2}
+ROWS = {"ticks": 24, "budget": 12, "round_trip": 20, "endurance": 2}
 ALL_ROWS = ROWS | {"windows": 8, "estimator": 12, "rates": 10, "loops": 10, "neighbours": 4}
 
 
