@@ -40,19 +40,15 @@ def _load_gain(loop: io.Loop, law: Law) -> Array:
 class LawWriter:
     """A rig may ask on every tick, and for the usual law NumPy would take longer than the tick."""
 
-    __slots__ = ("_bias", "_high", "_is_usual", "_loop", "_low", "_rest", "_shape", "_shift")
+    __slots__ = ("_bias", "_by_shape", "_high", "_is_usual", "_loop", "_low", "_shape", "_shift")
 
     def __init__(self, loop: io.Loop) -> None:
         self._loop, terms = loop, loop.terms
         self._is_usual = not (loop.wraps or loop.loads.D.size)
-        self._bias, self._shape, self._shift = (
-            loop.law_bias.data,
-            loop.law_shape.data,
-            terms.x_shift.data,
-        )
-        self._low, self._high = terms.low.data, terms.high.data
-        # What follows from the law's shape, which seldom changes.
-        self._rest: tuple[Any, ...] = (None,)
+        self._bias, self._shape = loop.law_bias.data, loop.law_shape.data
+        self._low, self._high, self._shift = terms.low.data, terms.high.data, terms.x_shift.data
+        # The law's shape, which seldom changes, and what follows from it.
+        self._by_shape: tuple[Any, ...] = (None,)
 
     def write(self) -> dict[str, Any] | None:
         """The same as `law_of(loop).as_dict()`."""
@@ -62,11 +58,11 @@ class LawWriter:
         if not self._is_usual or any(self._shift):
             law = law_of(loop)
             return None if law is None else law.as_dict()
-        if (shape := self._shape.tolist()) != self._rest[0]:
+        if (shape := self._shape.tolist()) != self._by_shape[0]:
             states, inputs = map(int, shape)
             columns = loop.law_gain[:, : loop.n * (1 + states) + loop.m * inputs]
-            self._rest = shape, columns.data, states, inputs, loop.glitch_jump
-        _, gain, states, inputs, glitch_jump = self._rest
+            self._by_shape = shape, columns.data, states, inputs, loop.glitch_jump
+        _, gain, states, inputs, glitch_jump = self._by_shape
         low, high = self._low.tolist(), self._high.tolist()
         return {
             "gain": gain.tolist(),

@@ -79,7 +79,7 @@ class Gateway:
             frame = encode(message, True) if as_json else self._pack(message)
         except (TypeError, ValueError):
             # The slower encoder takes NumPy's floats, and mends text that is not valid Unicode.
-            frame = encode(message)
+            frame = encode(message, as_json)
         send = self._send
         for part in route:
             send(part, _MORE)

@@ -39,11 +39,8 @@ class Intake:
         self.status: Job = dict
         self._gateway, self._table, self._answer, self._serve = gateway, table, answers.send, serve
         self._reporter = Worker(mailbox)
-        self._ready, self._by_id, self._security = (
-            table.schedule.ready,
-            table.by_id,
-            gateway.security,
-        )
+        self._ready, self._by_id = table.schedule.ready, table.by_id
+        self._security = gateway.security
         # Where operators have keys of their own, a rig's word on what they set does not count.
         self._desk = Desk(table, mailbox, log, trusts_rigs=not self._security.has_operators)
         self._actions = {"set": self._desk.set, "stop": self._desk.stop, "reset": self._desk.reset}

@@ -21,6 +21,7 @@ from controller_service.service.workers import Job, Mailbox
 from protocol.platform import monotonic
 
 _ROUND_S = 0.1
+# Fewer replies than this save less than the cork costs.
 _WORTH_A_CORK = 4
 # A loop whose backlog is still being read is answered after this long, whatever is left of it.
 _BACKLOG_S = 0.25
@@ -85,10 +86,7 @@ class Server:
         self._running = False
 
     def _serve_pass(self, drained: bool) -> None:
-        """Serve as many loops as fit into one pass, earliest deadline first.
-
-        Their replies leave together, which wakes ZeroMQ's thread once and not for each.
-        """
+        """Serve as many loops as fit into one pass, earliest deadline first."""
         ready, shedding, now = self._ready, self.shedding, monotonic()
         ready.sort(key=_DEADLINE)
         end = now + self._table.pass_s

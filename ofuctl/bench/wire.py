@@ -20,7 +20,7 @@ from protocol.errors import RunError
 from protocol.platform import monotonic
 
 _PATIENCE_S = 30
-_PACED_TURN_S = 0.25
+_PACED_TURN_S = 0.1
 # A new loop searches for lags first, at about ten times the cost of its later ticks.
 _SETTLING_TICKS, _AT_ONCE = 150, 8
 _plant_numbers = count()
