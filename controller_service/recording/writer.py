@@ -24,14 +24,13 @@ def main(folder: Folder) -> None:
     # A supervisor signals every process of the service, but the last ticks are still to come.
     on_stop(signal.SIG_IGN)
     give_way(5, batch=True)
-    pieces: queue.Queue[bytes] = queue.Queue(_PIECES)
-    threading.Thread(target=_read_input, args=(pieces,), daemon=True).start()
+    pieces = _Input()
     from controller_service.recording.loop_files import LoopFiles
     from controller_service.recording.retention import CHECK_SECONDS, Retention
 
     loops: dict[int, LoopFiles] = {}
     retention, warnings = Retention(folder), None
-    for batch in _batches(pieces, CHECK_SECONDS):
+    for batch in pieces.batches(CHECK_SECONDS):
         retention.make_room(batch.size if batch else 0)
         if retention.warnings != warnings:
             warnings = retention.warnings
@@ -53,28 +52,44 @@ def main(folder: Folder) -> None:
     retention.check()
 
 
-def _read_input(pieces: queue.Queue[bytes]) -> None:
-    """On a thread, since Windows cannot wait for a pipe with a time-out. The last is empty."""
-    with contextlib.suppress(OSError):
-        while data := os.read(0, _PIECE_BYTES):
-            pieces.put(data)
-    pieces.put(b"")
+class _Input:
+    """Standard input, read on a thread, since Windows cannot wait for a pipe with a time-out.
 
+    The same few buffers go round. New ones, made on one thread and freed on another, would
+    fragment the heap by some megabytes an hour.
+    """
 
-def _batches(pieces: queue.Queue[bytes], patience: float) -> Iterator[Batch | None]:
-    """None at the start, and after each `patience` seconds without input."""
-    unpacker = msgpack.Unpacker(max_buffer_size=0)
-    yield None
-    while True:
-        try:
-            data = pieces.get(timeout=patience)
-        except queue.Empty:
-            yield None
-            continue
-        if not data:
-            return
-        unpacker.feed(data)
-        yield from map(Batch.decode, unpacker)
+    def __init__(self) -> None:
+        self._free: queue.SimpleQueue[memoryview] = queue.SimpleQueue()
+        self._filled: queue.SimpleQueue[tuple[memoryview, int]] = queue.SimpleQueue()
+        for _ in range(_PIECES):
+            self._free.put(memoryview(bytearray(_PIECE_BYTES)))
+        threading.Thread(target=self._read, daemon=True).start()
+
+    def batches(self, patience: float) -> Iterator[Batch | None]:
+        """None at the start, and after each `patience` seconds without input."""
+        unpacker = msgpack.Unpacker(max_buffer_size=0)
+        yield None
+        while True:
+            try:
+                buffer, size = self._filled.get(timeout=patience)
+            except queue.Empty:
+                yield None
+                continue
+            if not size:
+                return
+            unpacker.feed(buffer[:size])
+            self._free.put(buffer)
+            yield from map(Batch.decode, unpacker)
+
+    def _read(self) -> None:
+        """The last piece is empty."""
+        buffer = self._free.get()
+        with contextlib.suppress(OSError), open(0, "rb", buffering=0, closefd=False) as pipe:
+            while size := pipe.readinto(buffer):
+                self._filled.put((buffer, size))
+                buffer = self._free.get()
+        self._filled.put((buffer, 0))
 
 
 def _reply(**message: Any) -> None:

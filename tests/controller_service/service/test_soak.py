@@ -13,6 +13,7 @@ import psutil
 import pytest
 
 from controller_service import Controller
+from controller_service.recording import Recorder
 from controller_service.service.checkpoint_file import read_checkpoint
 from protocol import Link
 from tests.support.unstable import SETTINGS, UnstablePlant
@@ -129,6 +130,30 @@ def test_mixed_faults_never_give_a_bad_input_and_memory_stays_flat(
     assert trips["x_max"] >= ticks // FAULT_EVERY
     assert max(growth.values()) < 5
     assert peak < 10
+
+
+@pytest.mark.soak
+@pytest.mark.timeout(900)
+def test_the_recordings_writer_stays_flat_over_ten_million_ticks(tmp_path):
+    """In batches of many sizes, as a service sends them, but without the wait for a rig."""
+    controller, draws, sizes = Controller(**SETTINGS), random.Random(0), []
+    controller.step([0.1, 0])
+    recorder, ticks = Recorder(tmp_path, 50 << 20, 200 << 20), 0
+    track = recorder.open("soak", controller)
+    while ticks < 10_000_000:
+        for _ in range(draws.randrange(1, 600)):
+            controller.warning = "lost" if draws.random() < 0.004 else None
+            track.tick(ticks := ticks + 1, 0, 1.0, 2.0, 3.0)
+        with recorder.pipe.lock:
+            track.hand_over()
+            recorder.pipe.pump()
+        # The writer keeps up, as it would beside a rig.
+        time.sleep(0.001)
+        if ticks > 1_000_000 * (len(sizes) + 0.5):
+            sizes.append(psutil.Process(recorder.pipe.process.pid).memory_info().rss / 1e6)
+    recorder.close()
+    print(json.dumps({"writer_mb": sizes}))
+    assert recorder.dropped == 0 and max(sizes) - sizes[0] < 5 and sizes[-1] - sizes[4] < 1
 
 
 @pytest.mark.parametrize("kills", [3, pytest.param(100, marks=LONG)])
