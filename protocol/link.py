@@ -339,12 +339,8 @@ class Link:
     def _await_control(self, state: Message, start: float, deadline: float) -> list[float] | None:
         """The controller's u for this very tick, if it comes in time."""
         while (frame := self._channel.receive(deadline)) is not None:
-            try:
-                reply = msgpack.unpackb(frame)
-                kind = reply["type"]
-            except (ValueError, TypeError, LookupError, OverflowError, RecursionError):
-                kind = (reply := read(frame)).get("type")
-            now = self._clock()
+            reply = read(frame)
+            kind, now = reply.get("type"), self._clock()
             if kind == "control":
                 if reply.get("tick") == self.tick and now <= deadline:
                     return self._take(reply, start, now)

@@ -29,7 +29,7 @@ _AUTO_SPEED_UPS = {(2, 1): 30, (4, 2): 30, (12, 4): 30}
 _TICK_S, _WINDOW_S, _ESTIMATOR_S, _BUDGET_S, _BINDING_S = 0.8, 0.8, 0.2, 0.5, 2.0
 _KILOHERTZ, _KILOHERTZ_BUDGET_S = "at 1 kHz", 500e-6
 # Budgets that bind, as a share of this percentile of the free ticks. auto searches on one in four.
-_BINDING_SHARE, _BINDS_PERCENT = 0.6, 20
+_BINDING_SHARE, _BINDS_PERCENT = 0.6, 50
 _BINDING = {f"{_BINDING_SHARE:.0%} of the {name}": q for name, q in (("p90", 90), ("median", 50))}
 
 
