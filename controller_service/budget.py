@@ -7,8 +7,8 @@ which is what lets a replay repeat a search that the budget cut short.
 from collections import deque
 from collections.abc import Callable
 
+from controller_service.core.tick import NO_INPUT
 from controller_service.methods.registry import Advance, Method
-from controller_service.methods.tick import NO_INPUT
 
 # A tick that lately took less than this share of the budget runs in one piece.
 _AMPLE_SHARE = 1 / 6

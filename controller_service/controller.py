@@ -12,6 +12,8 @@ from numpy.typing import ArrayLike
 
 from controller_service import snapshots
 from controller_service.budget import Pacer
+from controller_service.core import tick as io
+from controller_service.core.orders import FROZEN_BLANK
 from controller_service.fallback import stand_in
 from controller_service.fittings import Fittings
 from controller_service.frame import (
@@ -26,8 +28,6 @@ from controller_service.frame import (
 )
 from controller_service.laws import LawWriter
 from controller_service.methods import registry
-from controller_service.methods import tick as io
-from controller_service.methods.orders import FROZEN_BLANK
 from controller_service.modes import alarm_names, alarm_trip, next_mode, warning_of
 from controller_service.outlook import Outlook
 from controller_service.overrides import Overrides
@@ -349,7 +349,7 @@ class Controller(Overrides):
         self.restore(snapshot)
         self._start_over()
         self._box.outside_ticks = 0
-        self._u[:] = self.settings.u_safe
+        self._u[:] = self.settings.first_input
         self._loop.stepping[:] = fresh_memory(self.settings)
 
     def __reduce__(self) -> tuple[Any, ...]:

@@ -2,8 +2,8 @@
 
 import numpy as np
 
+from controller_service.core import tick as io
 from controller_service.laws import law_of
-from controller_service.methods import tick as io
 from protocol.input_limits import InputLimits, clamped
 
 

@@ -8,7 +8,7 @@ import math
 
 import numpy as np
 
-from controller_service.methods.tick import Loop
+from controller_service.core.tick import Loop
 from protocol.angles import Angles, whole_turns
 from protocol.arrays import Array
 from protocol.settings import Settings

@@ -5,8 +5,8 @@ from typing import Any
 
 import numpy as np
 
-from controller_service.methods import tick as io
-from controller_service.methods.handover import UNBOUNDED
+from controller_service.core import tick as io
+from controller_service.core.handover import UNBOUNDED
 from protocol.arrays import Array
 from protocol.law import Law
 

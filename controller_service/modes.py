@@ -1,6 +1,6 @@
 """Internal: which mode a loop is in, and what it says about a tick."""
 
-from controller_service.methods import tick as io
+from controller_service.core import tick as io
 from protocol.alarms import ALARMS, CAUSES
 from protocol.trips import Trip
 

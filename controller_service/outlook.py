@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from controller_service.methods.tick import Loop
+from controller_service.core.tick import Loop
 from controller_service.predictive.anticipation import POINTS
 from controller_service.vectors import SignalWriter
 from protocol.arrays import Array

@@ -2,7 +2,7 @@
 
 from numpy.typing import ArrayLike
 
-from controller_service.methods.orders import FROZEN, FROZEN_BLANK, LEARNING
+from controller_service.core.orders import FROZEN, FROZEN_BLANK, LEARNING
 from controller_service.readouts import Readouts
 from protocol.arrays import Array, as_vector
 from protocol.errors import InputError

@@ -4,10 +4,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from controller_service.adaptive.auto import AutoMethod
+from controller_service.core import tick as io
 from controller_service.laws import law_of
 from controller_service.methods import registry
-from controller_service.methods import tick as io
-from controller_service.methods.auto import AutoMethod
 from controller_service.response import Response, describe
 from protocol.arrays import Array
 from protocol.law import Law

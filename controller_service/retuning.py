@@ -1,7 +1,7 @@
 """Internal: carrying what has been learned over to other weights, scales and limits."""
 
 from controller_service import snapshots
-from controller_service.methods.auto import AutoMethod
+from controller_service.adaptive.auto import AutoMethod
 from controller_service.methods.registry import Method
 from protocol.errors import SettingsError
 from protocol.levels import same_levels

@@ -11,8 +11,8 @@ from typing import NamedTuple
 import numpy as np
 
 from controller_service import snapshots_v1
+from controller_service.adaptive.auto import DESIGN, AutoMethod
 from controller_service.frame import HEADER, FrameLayout
-from controller_service.methods.auto import DESIGN, AutoMethod
 from controller_service.methods.registry import METHOD_CLASSES, Method
 from protocol.errors import InputError
 from protocol.messages import MODES

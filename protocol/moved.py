@@ -16,7 +16,7 @@ MOVED = {
     "controller_service.cli.output": "ofuctl.output",
     "controller_service.demo": "ofuctl.demo",
     "controller_service.identification": "ofuctl.identify",
-    "controller_service.methods.loop": "controller_service.methods.tick",
+    "controller_service.methods.loop": "controller_service.core.tick",
     "controller_service.pages": "ofuctl.pages",
     "controller_service.recording.compare": "ofuctl.replay.compare",
     "controller_service.recording.export": "ofuctl.export",

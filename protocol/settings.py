@@ -30,6 +30,8 @@ MAX_LOADS = 8
 MAX_AHEAD = 4096
 # Soft limits, loads and look-ahead are planned for up to so many states and inputs.
 MAX_PLANNED_STATES, MAX_PLANNED_INPUTS = 16, 8
+# The usual choice lies between 1.4, which is calm, and 2, which is brisk.
+MAX_SENSITIVITY = 1.7
 _MAX_LABEL = 64
 _SAME_PERIOD = 0.05
 
@@ -37,7 +39,7 @@ _SAME_PERIOD = 0.05
 LIVE = (
     *("Q", "R", "x_scale", "u_min", "u_max", "du_max", "u_safe", "x_min", "x_max"),
     *("x_soft_min", "x_soft_max", "u_dwell", "hold_ticks", "alarm_time", "trip_on", "trip_ticks"),
-    *("trip_on_safe", "x_names", "x_units", "u_names", "u_units"),
+    *("trip_on_safe", "x_names", "x_units", "u_names", "u_units", "max_sensitivity"),
 )
 # These are filled in like the rest, but `as_dict` has None for them while they say nothing.
 _LABELS = ("x_names", "x_units", "u_names", "u_units")
@@ -171,6 +173,9 @@ class Settings(Schema):
     # Hints for `auto`.
     response_time: Positive | None = None
     direction: Any = None
+    u_start: Any = None
+    u_probe: Any = None
+    max_sensitivity: Annotated[Positive, Field(ge=1.1, le=10)] = MAX_SENSITIVITY
 
     # The parts of `auto`, each of which can be turned off.
     optimism: Annotated[NonNegative, Field(le=10)] = 1.0
@@ -203,6 +208,11 @@ class Settings(Schema):
         return bool(np.isfinite([self.x_soft_min, self.x_soft_max]).any())
 
     @property
+    def first_input(self) -> Array:
+        """What the actuator is taken to hold when control begins."""
+        return self.u_safe if self.u_start is None else self.u_start
+
+    @property
     def u_scale(self) -> Array:
         """Per input, half of its range, else 1/√Rᵢᵢ."""
         half_range = self.u_max / 2 - self.u_min / 2
@@ -212,7 +222,7 @@ class Settings(Schema):
     def _fill_in(self) -> "Settings":
         filled = self._limits() | self._signals()
         filled |= self._weights(filled["u_max"] / 2 - filled["u_min"] / 2, filled["x_free"])
-        filled |= self._steps(filled)
+        filled |= self._steps(filled) | self._first_inputs(filled["u_min"], filled["u_max"])
         _check_angles(filled)
         if self.direction is not None:
             filled["direction"] = _direction(self.direction, self.n, self.m)
@@ -243,6 +253,18 @@ class Settings(Schema):
         if self.u_safe is not None and (limits["u_safe"] != wanted).any():
             raise ValueError("u_safe must lie between u_min and u_max")
         return limits
+
+    def _first_inputs(self, low: Array, high: Array) -> dict[str, Array]:
+        given = {}
+        if self.u_start is not None:
+            start = given["u_start"] = as_vector("u_start", self.u_start, self.m)
+            if not ((low <= start) & (start <= high)).all():
+                raise ValueError("u_start must lie between u_min and u_max")
+        if self.u_probe is not None:
+            step = given["u_probe"] = as_vector("u_probe", self.u_probe, self.m)
+            if not ((step > 0) & (step <= high - low)).all():
+                raise ValueError("u_probe is the size of a step: above 0, and within the range")
+        return given
 
     def _signals(self) -> dict[str, Any]:
         free = np.ravel(np.array(False if self.x_free is None else self.x_free, object)).tolist()

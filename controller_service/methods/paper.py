@@ -4,11 +4,12 @@ import math
 
 import numpy as np
 
+from controller_service.adaptive.state.steady_state import SteadyState, find_steady_state
+from controller_service.core import tick as io
+from controller_service.core.handover import is_overdue
+from controller_service.core.tick import Loop
 from controller_service.estimation.ridge import update
 from controller_service.estimation.window import WindowFit, empty, slide
-from controller_service.methods import tick as io
-from controller_service.methods.handover import is_overdue
-from controller_service.methods.tick import Loop
 from controller_service.numerics import matrices as mx
 from controller_service.numerics.kernels import kernel
 from controller_service.numerics.workspace import Vector, Workspace
@@ -20,7 +21,6 @@ from controller_service.planning.random_search import (
     try_batch,
 )
 from controller_service.planning.riccati import close_loop, solve_finite, solve_steady
-from controller_service.planning.steady_state import SteadyState, find_steady_state
 from protocol.arrays import Array
 from protocol.settings import Settings
 

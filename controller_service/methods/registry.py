@@ -4,7 +4,8 @@ from collections.abc import Callable
 
 from numba import types
 
-from controller_service.methods import auto, paper
+from controller_service.adaptive import auto
+from controller_service.methods import paper
 from controller_service.numerics.compiler import entry_point
 
 Method = auto.AutoMethod | paper.PaperMethod

@@ -5,6 +5,7 @@ table of 8-byte slots instead: a number takes one, an array its address and shap
 workspace its address. Handing one to a kernel costs one pointer, whatever it holds.
 """
 
+import hashlib
 import operator
 from collections.abc import Iterator
 from functools import reduce
@@ -147,7 +148,9 @@ class _Reference:
 class WorkspaceType(types.Type):
     def __init__(self, name: str, fields: dict[str, tuple[int, types.Type]], slots: int) -> None:
         self.fields, self.slots = fields, slots
-        super().__init__(f"workspace.{name}")
+        # Numba takes types of one name to be one type, so the name has to tell the layouts apart.
+        layout = repr([(field, slot, kind.name) for field, (slot, kind) in fields.items()])
+        super().__init__(f"workspace.{name}.{hashlib.sha256(layout.encode()).hexdigest()[:12]}")
 
 
 class _GroupType(types.Type):

@@ -5,8 +5,8 @@ from collections.abc import Mapping
 import numpy as np
 
 from controller_service import Controller
-from controller_service.lag.tunables import LagTunables
-from controller_service.methods.auto import AutoMethod
+from controller_service.adaptive.auto import AutoMethod
+from controller_service.adaptive.lag.tunables import LagTunables
 from controller_service.numerics.workspace import Workspace
 from ofuctl.studies.rigs.contests import (
     Contest,

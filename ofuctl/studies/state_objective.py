@@ -11,8 +11,8 @@ from typing import Any
 import numba
 import numpy as np
 
-from controller_service.estimation.state_tunables import StateTunables
-from controller_service.methods.auto import AutoMethod, advance
+from controller_service.adaptive.auto import AutoMethod, advance
+from controller_service.adaptive.state.tunables import StateTunables
 from controller_service.numerics.kernels import OPTIONS
 from controller_service.numerics.randomness import Generator
 from controller_service.numerics.workspace import Workspace

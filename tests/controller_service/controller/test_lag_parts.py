@@ -5,14 +5,14 @@ import pytest
 from scipy import linalg, signal
 
 from controller_service import Controller
-from controller_service.lag import history as past
-from controller_service.lag import model as models
-from controller_service.lag import regulator as regulators
-from controller_service.lag import sensors as sensing
-from controller_service.lag import update
-from controller_service.lag.fit import LagFit, covariance
-from controller_service.lag.structure import BEFORE, DELAYS, MOVING, ORDER, SMOOTHING, TAPS
-from controller_service.lag.tunables import LagTunables
+from controller_service.adaptive.lag import history as past
+from controller_service.adaptive.lag import model as models
+from controller_service.adaptive.lag import regulator as regulators
+from controller_service.adaptive.lag import sensors as sensing
+from controller_service.adaptive.lag import update
+from controller_service.adaptive.lag.fit import LagFit, covariance
+from controller_service.adaptive.lag.structure import BEFORE, DELAYS, MOVING, ORDER, SMOOTHING, TAPS
+from controller_service.adaptive.lag.tunables import LagTunables
 from controller_service.numerics.compiler import compiled
 from controller_service.response import describe
 from tests.support.lagging import HEATER, heater
@@ -26,16 +26,16 @@ def history_of(samples, first):
     return history
 
 
-@pytest.mark.parametrize("rung", [0, 1, 4, 9])
-def test_blocks_are_the_means_of_their_samples(rung):
-    samples, stride = np.random.default_rng(0).normal(size=(1101, 4)), 2**rung
+@pytest.mark.parametrize("level", [0, 1, 4, 9])
+def test_blocks_are_the_means_of_their_samples(level):
+    samples, stride = np.random.default_rng(0).normal(size=(1101, 4)), 2**level
     history, count = history_of(samples, np.full(4, 7.0)), len(samples) // stride
     means = samples[: count * stride].reshape(count, stride, 4).mean(axis=1)
     kept = range(max(count - past.BLOCKS, 0), count)
-    assert np.array([past.block(history, rung, k) for k in kept]) == pytest.approx(means[kept])
-    assert past.block(history, rung, -5) == pytest.approx(means[kept[0]] if kept[0] else 7)
+    assert np.array([past.block(history, level, k) for k in kept]) == pytest.approx(means[kept])
+    assert past.block(history, level, -5) == pytest.approx(means[kept[0]] if kept[0] else 7)
     partial, rest = np.zeros(4), samples[count * stride :]
-    assert past.block_so_far(history, rung, partial) == len(rest) / stride
+    assert past.block_so_far(history, level, partial) == len(rest) / stride
     assert partial == pytest.approx(rest.sum(axis=0) / stride)
 
 
@@ -88,7 +88,7 @@ def test_the_step_response_is_that_of_the_fits_transfer_function():
     fit, model, omega = fit_of(2, 2, 3.25), models.LagModel(1, 1, 4), 2**-1.5
     _, a0, a1, b0, b1 = theta = np.array([0, -0.1, -0.7, 0.3, -0.2])
     models.set_row(model, fit, theta)
-    models.measure_grip(model)
+    models.measure_rise_time(model)
     back = np.polynomial.Polynomial([0, 1])
     sigma = (1 - back) / omega
     top = (b0 + b1 * sigma) * back**3 * (0.75 + 0.25 * back)

@@ -3,13 +3,14 @@ import pytest
 from scipy import linalg, optimize
 
 from controller_service import Controller
-from controller_service.estimation.layout import Layout
-from controller_service.estimation.state_tunables import StateTunables
+from controller_service.adaptive.state import gradient_search
+from controller_service.adaptive.state.layout import Layout
+from controller_service.adaptive.state.plan import Plan
+from controller_service.adaptive.state.steady_state import SteadyState, find_steady_state
+from controller_service.adaptive.state.tunables import StateTunables
 from controller_service.numerics import matrices as mx
 from controller_service.numerics.compiler import compiled
-from controller_service.planning import gradient_search, riccati
-from controller_service.planning.plan import Plan
-from controller_service.planning.steady_state import SteadyState, find_steady_state
+from controller_service.planning import riccati
 from tests.support.loops import DOUBLE_INTEGRATOR, run, spectral_radius
 
 GOLDEN = (1 + 5**0.5) / 2

@@ -3,7 +3,7 @@ import pytest
 from scipy import integrate
 
 from controller_service import Controller
-from controller_service.estimation.state_tunables import StateTunables
+from controller_service.adaptive.state.tunables import StateTunables
 from tests.support.loops import DOUBLE_INTEGRATOR, TANK, run
 
 

@@ -3,7 +3,7 @@ from typing import ClassVar
 import numpy as np
 import pytest
 
-from controller_service.estimation.state_tunables import StateTunables
+from controller_service.adaptive.state.tunables import StateTunables
 from ofuctl.studies import tuning
 from ofuctl.studies.policies import run_policy
 from ofuctl.studies.state_objective import PLANTS, Plant, StateObjective

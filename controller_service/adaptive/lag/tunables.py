@@ -1,0 +1,52 @@
+"""Every tuned number of the lag learner. `studies.tuning` searches them and tests each.
+
+Units are scaled: 1 is an error that matters, or half an actuator's range. A state's rise_time is the
+time in which a unit step of the inputs moves it by 1, or half as far as it ever will.
+"""
+
+from controller_service.numerics.workspace import Workspace
+
+
+class LagTunables(Workspace):
+    # ε, scales: no prediction is trusted beyond this, however quiet the sensor. More gives simpler
+    # models, and overlooks the first small moves.
+    accuracy: float = 0.01
+    # ℓ, a share: nor beyond this much of the recent motion, since no rig is linear. More forgives
+    # more in a transient, and learns less from it.
+    linearity: float = 0.04
+    # σ_b, scales per input: the prior deviation of a gain. An actuator's range spans some tens of
+    # errors that matter. More suits stronger actuators, and makes extra terms dearer.
+    gain_std: float = 10.0
+    # δ, a share: how uncertain a surprise leaves the gains. More follows a change of gain sooner,
+    # and mistakes more of a load for one.
+    gain_doubt: float = 0.3
+    # z, standard deviations: how far from zero a gain must be to be acted on. More starts later
+    # and is fooled by noise less often.
+    significance: float = 4.0
+    # λ_p, log-odds: against each further term. More prefers dead time to another lag.
+    term_odds: float = 2.0
+    # λ_r, log-odds: the lead that it takes to discard old data, or to change learners. More is
+    # steadier, and slower to follow a plant that has changed.
+    restart_odds: float = 10.0
+
+    # β, standard deviations: the radius of the confidence set. The optimistic gain is the higher
+    # one, so more is gentler while the gain is uncertain.
+    optimism: float = 1.0
+    # μ, a share of the rise_time: how long an input takes over a move. More is smoother and slower.
+    move_share: float = 0.07
+    # κ, radians: the observer's bandwidth, times the mean of rise_time and dead time. More rejects a
+    # load sooner, and leaves less margin for a wrong gain.
+    observer_speed: float = 1.0
+    # ν, inputs: the most that sensor noise may move an input in a block. More allows a faster
+    # observer behind a noisy sensor, and wears the actuator.
+    input_noise: float = 0.03
+
+    # h, inputs: one stair of the step test. More finds the plant sooner, and overshoots more
+    # behind a long dead time.
+    stair: float = 0.09
+    # w, a factor: inputs may go this far beyond those that the plant has had time to answer, in
+    # spans of those. More arrives sooner, and risks more on a young model.
+    widening: float = 1.5
+    # P, rise_times: how long the loop must be quiet to be at rest, or stuck to be tested again. More
+    # learns longer from noise, and stays longer at a limit.
+    timeout: float = 3.0

@@ -1,0 +1,1 @@
+"""The learner for plants whose whole state is read without delay."""
