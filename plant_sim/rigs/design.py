@@ -49,7 +49,8 @@ class Design:
     spans : for each reading, the size of a large move. Its scale and its box follow from that.
     response : the time to answer a step: to 63%, or one period, or to grow by e if unstable.
     response_ticks : the range of sampling rates that make sense for it.
-    phase_responses : the length of a phase.
+    phase_responses, shortest_phase_ticks : the length of a phase, and the least that it may be.
+    reading_ticks : the ticks from one new reading to the next.
     reversible : whether a sensor may count the other way, which reverses the rig's direction.
     """
 
@@ -65,6 +66,8 @@ class Design:
     response: float
     response_ticks: tuple[float, float] = (2, 1000)
     phase_responses: float = 12
+    shortest_phase_ticks: int = 100
+    reading_ticks: int = 1
     reversible: bool = True
 
 

@@ -6,6 +6,7 @@ from zlib import crc32
 
 import numpy as np
 
+from plant_sim.rigs.awkward_kinds import AWKWARD_KINDS
 from plant_sim.rigs.design import Design, Dice
 from plant_sim.rigs.held_out_kinds import HELD_OUT_KINDS
 from plant_sim.rigs.rig import Delay, Rig, four_phases, measuring
@@ -13,13 +14,12 @@ from plant_sim.rigs.tuning_kinds import TUNING_KINDS
 from plant_sim.rigs.varying_gain_kinds import VARYING_GAIN_KINDS
 from protocol.arrays import Array
 
-KINDS = TUNING_KINDS | VARYING_GAIN_KINDS | HELD_OUT_KINDS
+KINDS = TUNING_KINDS | VARYING_GAIN_KINDS | AWKWARD_KINDS | HELD_OUT_KINDS
 
 _SCALE_IN_SPANS = (0.04, 0.2)
 _NOISE_IN_SCALES = (0.005, 0.15)
 _RESOLUTION_IN_SCALES = (0.02, 0.3)
 _BOX_MARGIN_IN_SPANS = 0.75
-_SHORTEST_PHASE_TICKS = 100
 _STEPS_IN_FASTEST_LAG = 3
 _ONE_SIDED_RANGES = ((0, 1), (0, 5), (0, 100), (0, 255), (0, 4095), (4, 20))
 _TWO_SIDED_RANGES = ((-0.05, 0.05), (-1, 1), (-10, 10), (-24, 24), (-100, 100), (-1000, 1000))
@@ -56,13 +56,16 @@ def _instrumented(name: str, design: Design, dice: Dice) -> Rig:
         C=C,
         noise=shares(_NOISE_IN_SCALES) * x_scale,
         resolution=shares(_RESOLUTION_IN_SCALES) * x_scale * dice.chance(0.5),
+        reading_ticks=design.reading_ticks,
         u_min=np.full(inputs, -1.0 if design.two_sided else 0.0),
         u_max=np.ones(inputs),
         x_scale=x_scale,
         dt=dt,
         response_ticks=response_ticks,
         phases=four_phases(*design.set_points),
-        phase_ticks=max(_SHORTEST_PHASE_TICKS, round(design.phase_responses * response_ticks)),
+        phase_ticks=max(
+            design.shortest_phase_ticks, round(design.phase_responses * response_ticks)
+        ),
         box=(visited.min(axis=0) - margin, visited.max(axis=0) + margin),
     )
 

@@ -343,6 +343,70 @@ def _cold_room(dice: Dice) -> Design:
     )
 
 
+def _coupled_tanks(dice: Dice) -> Design:
+    """A pump fills an upper tank, which drains into the lower one, whose level is read.
+
+    It draws a share of its flow from the lower tank, so the level first moves the wrong way.
+    """
+    lower_lag = dice.log_uniform(5, 1000)
+    upper_lag, dead_time = lower_lag * dice.uniform(0.5, 2), lower_lag * dice.log_uniform(0.01, 0.2)
+    drawn, feed = dice.uniform(0.25, 0.5), dice.uniform(0.55, 0.7)
+    pump = dice.log_uniform(0.8, 4) / (1 - drawn)
+    leak, wear = dice.either_way(0.03, 0.08), dice.uniform(0.1, 0.2)
+
+    def slope(x: Vector, v: Vector, load: float, change: float) -> Vector:
+        between, out = (sqrt(max(level, 0)) for level in x)
+        pumped = pump * (1 - wear * change) * v[0]
+        # At a level of 1, a square-root outflow has a slope of a half.
+        return (
+            2 * (feed + pumped - between) / upper_lag,
+            2 * (between - drawn * pumped - out - leak * load) / lower_lag,
+        )
+
+    return Design(
+        slope=slope,
+        fastest=feed * min(upper_lag, lower_lag) / 2,
+        start=[feed**2, feed**2],
+        measured=[1],
+        dead_times=[(0, dead_time)],
+        set_points=([1], [1 + dice.either_way(0.15, 0.3)]),
+        spans=[0.8],
+        response=upper_lag / (1 - drawn) + lower_lag + dead_time,
+        response_ticks=(5, 500),
+    )
+
+
+def _flow_cooler(dice: Dice) -> Design:
+    """Coolant carries off a steady heat. Its flow grows exponentially with the input.
+
+    The lag and the gain are both inversely proportional to that flow, which spans about a decade.
+    """
+    slowest, turndown = dice.log_uniform(5, 2000), dice.near(10)
+    sensor, dead_time = (slowest * dice.log_uniform(0.01, 0.05) for _ in range(2))
+    heat, surge = dice.log_uniform(10, 100), dice.either_way(0.08, 0.2)
+    fouling = dice.uniform(0.1, 0.2)
+
+    def slope(x: Vector, v: Vector, load: float, change: float) -> Vector:
+        outlet, measured = x
+        carried = (1 - fouling * change) * turndown ** v[0] * (outlet - ROOM)
+        return (heat * (1 + surge * load) - carried) / slowest, (outlet - measured) / sensor
+
+    warm, cool = ROOM + heat * dice.uniform(0.55, 0.7), ROOM + heat * dice.uniform(0.2, 0.25)
+    return Design(
+        slope=slope,
+        fastest=sensor,
+        start=[ROOM + heat] * 2,
+        measured=[1],
+        dead_times=[(0, dead_time)],
+        set_points=dice.choice(([warm], [cool]), ([cool], [warm])),
+        spans=[heat / 2],
+        response=slowest / sqrt(turndown) + sensor + dead_time,
+        response_ticks=(8, 500),
+        phase_responses=20,
+        reversible=False,
+    )
+
+
 HELD_OUT_KINDS: dict[str, Kind] = {
     "Wood-Berry column": _wood_berry,
     "Vinante-Luyben column": _vinante_luyben,
@@ -356,4 +420,6 @@ HELD_OUT_KINDS: dict[str, Kind] = {
     "ball and beam": _ball_and_beam,
     "fan and heater": _fan_and_heater,
     "cold room": _cold_room,
+    "coupled tanks": _coupled_tanks,
+    "flow cooler": _flow_cooler,
 }

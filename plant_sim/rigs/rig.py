@@ -46,6 +46,7 @@ class Rig:
     linear : the slope is affine in x and v, so it is sampled exactly, with any fraction of a tick
         of dead time. Other rigs take `substeps` midpoint steps a tick, and whole ticks of it.
     resting_drive : the drives before the run, with which the dead time starts full.
+    reading_ticks : the sensors give a new reading once in so many ticks, and hold it in between.
     response_ticks : about how many ticks the rig takes to answer a step, dead time included.
     phases : none on the rig of a `Task`, which brings its own programme.
     box : the lowest and the highest true readings that do no harm.
@@ -63,6 +64,7 @@ class Rig:
     reading_offset: Array | float = 0.0
     noise: Array | float = 0.0
     resolution: Array | float = 0.0
+    reading_ticks: int = 1
     u_min: Array
     u_max: Array
     x_scale: Array

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from itertools import cycle
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -39,6 +40,8 @@ def run_rig(rig: Rig, step: Step, seed: int = 0) -> Trace:
     trace.x_ref[:] = [[phase.set_point] for phase in rig.phases]
     noise = rig.noise * np.random.default_rng(seed).normal(size=trace.x.shape)
     motion = Motion(rig)
+    if rig.reading_ticks > 1:
+        step = _with_held_readings(step, rig.reading_ticks)
     for index, phase in enumerate(rig.phases):
         states, inputs = _run_phase(rig, phase, motion, step, noise[index])
         if states:
@@ -47,6 +50,18 @@ def run_rig(rig: Rig, step: Step, seed: int = 0) -> Trace:
         if len(states) < rig.phase_ticks:
             break
     return trace
+
+
+def _with_held_readings(step: Step, reading_ticks: int) -> Step:
+    ages, held = cycle(range(reading_ticks)), np.empty(0)
+
+    def step_on_held(x: Array, x_ref: Array) -> ArrayLike:
+        nonlocal held
+        if next(ages) == 0:
+            held = x
+        return step(held.copy(), x_ref)
+
+    return step_on_held
 
 
 def _run_phase(

@@ -95,6 +95,26 @@ def test_the_controller_sees_noise_and_steps_but_the_trace_does_not():
     assert np.std(seen) == pytest.approx(0.5, rel=0.1)
 
 
+def test_a_slow_sensor_holds_its_reading_even_into_the_next_phase():
+    def seen_on(rig):
+        seen = []
+        run_rig(replace(rig, phase_ticks=11), lambda x, x_ref: seen.append(x[0]) or rig.u_max)
+        return np.array(seen)
+
+    rig = draw_rig("slow sensor", 0)
+    fresh = seen_on(replace(rig, reading_ticks=1))
+    assert (seen_on(rig) == fresh[:: rig.reading_ticks].repeat(rig.reading_ticks)[:44]).all()
+    assert {draw_rig("slow sensor", seed).reading_ticks for seed in range(20)} == {5, 6, 7}
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_a_late_valve_opens_between_30_and_70_percent_and_leaves_time_to_find_that(seed):
+    rig = draw_rig("late valve", seed)
+    shut, opened = (rig.slope(rig.start, [drive], 0, 0)[0] for drive in (0.3, 0.75))
+    assert shut < 1e-3 * opened
+    assert rig.phase_ticks >= 2500
+
+
 @pytest.mark.parametrize("u", [15, np.nan])
 def test_a_lost_rig_ends_its_run(u):
     trace = run_rig(LAB_RIGS["cart-pole"], lambda x, x_ref: u)
