@@ -128,8 +128,10 @@ def _lab_targets(runner: Runner, choice: SeedChoice) -> list[Row]:
     for name, results in runner.run("lab rigs", jobs).items():
         passed, error = _count(results, "settled", "in_box"), _quantile(results, "error", 0.5)
         needed = ceil(_SHARE_THAT_MUST_PASS[name] * len(seeds))
+        left, may_fail = len(seeds) - _count(results, "in_box"), len(seeds) - needed
         rows += [
             target(f"{name}: of {len(seeds)} seeds, settle inside the box", passed, "≥", needed),
+            target(f"{name}: of {len(seeds)} seeds, leave the box", left, "≤", may_fail),
             target(f"{name}: median error over the LQG's", error, "≤", 1.5),
         ]
     return rows

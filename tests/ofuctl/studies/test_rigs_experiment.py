@@ -23,6 +23,7 @@ def test_a_tiny_run_reports_every_kind_of_figure_and_draws_it(tmp_path, monkeypa
     rows = {row["what"]: row for row in targets.rows}
     assert rows["batch at 20 ticks, noise 0.02: of 2 plants, never settle"]["target"] == "≤ 5"
     assert rows["four tanks: of 2 seeds, settle inside the box"]["verdict"] == "met"
+    assert rows["four tanks: of 2 seeds, leave the box"]["measured"] == 0
     assert 0.3 < rows["four tanks: median error over the LQG's"]["measured"] < 3
     assert rows["TCLab at 5 s: largest overshoot (°C)"]["target"] == "< 5"
     assert targets.rows[-1]["what"].endswith("per 100,000 of 1,000 ticks")
