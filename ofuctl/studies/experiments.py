@@ -19,11 +19,17 @@ from ofuctl.studies.jobs import Runner
 from ofuctl.studies.limits import experiment as limits
 from ofuctl.studies.rigs import experiment as rigs
 from ofuctl.studies.study import BUNDLED, SeedChoice, Study, load_study
+from ofuctl.studies.trust import experiment as trust
 from protocol.errors import InputError
 from protocol.validation import unknown_name
 
 _STUDY_FILES = {name: BUNDLED / f"{name}.toml" for name in ("paper", "tuning")}
-_PROGRAMS = {"claims": claims.run, "auto": auto_targets.run, "alarms": alarms.run}
+_PROGRAMS = {
+    "claims": claims.run,
+    "auto": auto_targets.run,
+    "alarms": alarms.run,
+    "trust": trust.run,
+}
 _PROGRAMS_WITH_A_FIGURE = {"rigs": rigs.run, "limits": limits.run}
 
 

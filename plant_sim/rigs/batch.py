@@ -71,8 +71,8 @@ class Process:
         foot = max(0.0, h * float(steepest - y[steepest] / rises[steepest]))
         return StepFit(self.dead_time + foot, self.dead_time + h * int((y >= 0.632).argmax()))
 
-    def rig(self, response_ticks: int, noise: float) -> Rig:
-        """The plant at rest at 0, sampled `response_ticks` times in its response time."""
+    def rig(self, response_ticks: int, noise: float, level: float = 0.0) -> Rig:
+        """The plant at rest at `level`, sampled `response_ticks` times in its response time."""
         A, C = self._companion_form()
         dt = self.step_fit.response_time / response_ticks
         # An integrator is a tank with an outflow, or a one-sided input could never lower it.
@@ -87,8 +87,8 @@ class Process:
             name=self.name,
             slope=slope,
             linear=True,
-            start=[0.0] * len(A),
-            resting_drive=[outflow],
+            start=[0.0] * (len(A) - 1) + [level / float(C[-1])],
+            resting_drive=[outflow if self.integrates else level],
             delays=[Delay(0, self.dead_time / dt)],
             C=C[None],
             noise=noise,

@@ -14,7 +14,8 @@ def command(
     study: Annotated[
         str,
         typer.Argument(
-            metavar="STUDY", help="rigs, limits, alarms, paper, claims, auto, tuning or FILE.toml."
+            metavar="STUDY",
+            help="rigs, trust, limits, alarms, paper, claims, auto, tuning or FILE.toml.",
         ),
     ],
     out: Annotated[
@@ -39,6 +40,7 @@ def command(
 
     \b
     rigs       auto against a PID and an LQG that know the plant, on simulated lab rigs
+    trust      how far auto strays at first, its stability margin, and what it learns in shadow
     limits     auto against an MPC that knows the plant: soft limits, profiles, loads, relays
     alarms     how soon the alarms catch a broken sensor or heater, and how often they are false
     paper      the paper's three systems, with every method and baseline

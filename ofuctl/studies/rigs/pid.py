@@ -36,15 +36,15 @@ def amigo(process: Process, dt: float) -> PidTuning:
 class Pid:
     """With a filtered derivative, and back-calculation against wind-up.
 
-    It starts at the rig's resting drive, on a reading of zero.
+    It starts at the rig's resting drive, with the reading and the set-point at `level`.
     """
 
-    def __init__(self, tuning: PidTuning, rig: Rig) -> None:
+    def __init__(self, tuning: PidTuning, rig: Rig, level: float = 0.0) -> None:
         self._tuning, self._dt = tuning, rig.dt
         self._low, self._high = float(rig.u_min[0]), float(rig.u_max[0])
-        self._tracking = min(1.0, rig.dt / sqrt(tuning.Ti * tuning.Td))
-        self._integral = float(rig.resting_drive[0])
-        self._derivative = self._previous = 0.0
+        self._tracking = min(1.0, rig.dt / sqrt(tuning.Ti * (tuning.Td or tuning.Ti)))
+        self._integral = float(rig.resting_drive[0]) + tuning.K * (1 - tuning.b) * level
+        self._derivative, self._previous = 0.0, level
 
     def step(self, x: Array, x_ref: Array) -> float:
         tuning, y, r = self._tuning, float(x[0]), float(x_ref[0])

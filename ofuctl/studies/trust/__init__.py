@@ -1,0 +1,1 @@
+"""Internal: whether `auto` can be left alone, judged on the process batch."""
