@@ -23,7 +23,7 @@ class Scored(Plant):
         self._errors, self._efforts = np.zeros((_BATCH, settings.n)), np.zeros((_BATCH, settings.m))
         self._waiting = 0
         self._total = 0.0
-        self._u = settings.u_safe
+        self._u = settings.first_input
         self._state: Array | None = None
         self._was_read = False
         # A user's class may be a real rig, which is slow to read and has no past to catch up on.

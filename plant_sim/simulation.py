@@ -201,7 +201,7 @@ class Simulation(Plant):
     def _begin_episode(self) -> None:
         self.tick = 0
         self._take_set_points()
-        self._held = self.checked.u_safe
+        self._held = self.checked.first_input
         delay = self.scenario.input_delay
         self.in_transit = deque([self._held] * delay, maxlen=delay)
         self._sensors = Sensors(self.scenario.sensors, self.checked.n, self.seed, self.episode)

@@ -15,6 +15,7 @@ from plant_sim.scenario import Scenario
 from plant_sim.scoring import Scored
 from plant_sim.simulation import Simulation
 from protocol.errors import InputError
+from protocol.limits import start_within
 from protocol.link import Link
 from protocol.runner.pacing import run_plant
 from protocol.runner.result import RunResult
@@ -172,6 +173,7 @@ def _comparison(
         return None
     weights = {"Q": plant.checked.Q, "R": plant.checked.R}
     actuator = {name: getattr(in_force, name) for name in ("u_min", "u_max", "u_safe")}
+    actuator |= start_within(plant.checked, in_force.u_min, in_force.u_max)
     controller = scenario.controller | weights | actuator
     scenario = scenario.model_copy(update={"controller": controller})
     with suppress(Interrupted), StopSignals() as signals:

@@ -152,8 +152,8 @@ class Link:
 
     @property
     def applied(self) -> Array:
-        """The last u returned; before the first, `u_safe`."""
-        return np.array(self._applied or self._rider.limits.u_safe)
+        """The last u returned; before the first, `u_start` if there is one, else `u_safe`."""
+        return np.array(self._applied or self.settings.first_input)
 
     @property
     def u_safe(self) -> Array:
@@ -231,9 +231,12 @@ class Link:
         if self._guidance is not None:
             rider.guided(*self._guidance)
             self._guidance = None
-        last = applied or rider.limits.u_safe
-        if u_applied is not None and not rider.limits.plausible(last):
-            last = self._applied or rider.limits.u_safe
+        last = applied
+        if last is None or (u_applied is not None and not rider.limits.plausible(last)):
+            last = self.applied.tolist()
+        if self._applied is None and last != rider.limits.u_safe:
+            # A running rig is held as after a reply, so that one late answer makes no bump.
+            self._last_answer = start
         if state.get("episode_tick") == 0:
             rider.readings.start_over()
         trip = box.check(reading)
@@ -250,7 +253,11 @@ class Link:
             self._latch.latch(trip, reading)
         if u is None:
             u = self._ride(start, state.get("d"))
-            if self.mode == "safe" != before and self.settings.trip_on_safe:
+            if (
+                self.mode == "safe" != before
+                and self.settings.trip_on_safe
+                and self.counters.answered
+            ):
                 self._latch.latch(Trip("safe"), reading)
         if (trip := self._latch.trip) is not None:
             if self.mode != "tripped":

@@ -32,7 +32,7 @@ class RideThrough:
         # The law is kept as it came and read only when needed, which is seldom.
         self._law: Any = None
         self._x_ref = [0.0] * settings.n
-        self._guided_u = settings.u_safe.tolist()
+        self._guided_u = settings.first_input.tolist()
         self._unguided_ticks = self._pushing_ticks = 0
         self._blind = False
         # Since the controller last answered: the loads believed and last read, and the law's u.

@@ -10,7 +10,7 @@ from protocol.codec import decode, encode
 from protocol.errors import InputError, LimitError, SettingsError
 from protocol.limits import narrowed
 from protocol.messages import PATIENT_SESSION, VERSION, Message, WireError, plant_name
-from protocol.settings import Settings
+from protocol.settings import MAX_SENSITIVITY, Settings
 
 _HELLO_AGAIN_S = 0.25
 _REFUSED_AGAIN_S = 2.0
@@ -44,8 +44,11 @@ class Session:
         # The token tells the service that a repeated hello is not a second rig taking over.
         token = PATIENT_SESSION + secrets.token_hex(8)
         hello = {"type": "hello", "version": VERSION, "plant": plant, "session": token}
-        self._hello = encode(hello | given)
-        self._unlabelled = encode(hello | {k: v for k, v in given.items() if k not in _LABELS})
+        self._hello = hello | given
+        # What an older controller need not be told. `Settings.as_dict` states even the default.
+        self._spare: list[tuple[str, ...]] = [_LABELS]
+        if self._asked.max_sensitivity == MAX_SENSITIVITY:
+            self._spare.append(("max_sensitivity",))
 
     @property
     def compiling(self) -> bool:
@@ -55,7 +58,7 @@ class Session:
         """Say hello as often as it takes until `deadline`. True once there is a loop."""
         while self.loop is None and not self.superseded:
             if self._clock() >= self._next_hello:
-                if not (channel.wait_connected(deadline) and channel.send(self._hello)):
+                if not (channel.wait_connected(deadline) and channel.send(encode(self._hello))):
                     break
                 self._next_hello = self._clock() + _HELLO_AGAIN_S
                 self.refusal = None
@@ -84,10 +87,12 @@ class Session:
             if code in ("bad_settings", "bad_version", "over_limit", "forbidden"):
                 kind = LimitError if code == "over_limit" else SettingsError
                 why = str(reply.get("message"))
-                if any(why.startswith(f"unknown setting {name!r}") for name in _LABELS):
-                    if self._hello is not self._unlabelled:
-                        self._hello, self._next_hello = self._unlabelled, -math.inf
-                    return
+                for names in self._spare:
+                    if any(why.startswith(f"unknown setting {name!r}") for name in names):
+                        for name in self._hello.keys() & names:
+                            del self._hello[name]
+                            self._next_hello = -math.inf
+                        return
                 if why.startswith(("unknown setting", "unknown part of model")):
                     # This link has checked the name, so the suggested spelling would mislead.
                     why = f"{why.partition(';')[0]}; it runs an older release of ofuctl"

@@ -19,10 +19,10 @@ _LONG_AGO = 1e15
 
 
 def fresh_memory(settings: Settings) -> Array:
-    """For an actuator that has long been at u_safe. The rows (m,) are the level last given, the
-    ticks that it has stood, the debt, and the input last reported."""
-    m = settings.m
-    return np.array([settings.u_safe, np.full(m, _LONG_AGO), np.zeros(m), settings.u_safe])
+    """For an actuator that has long been at its first input. The rows (m,) are the level last
+    given, the ticks that it has stood, the debt, and the input last reported."""
+    m, first = settings.m, settings.first_input
+    return np.array([first, np.full(m, _LONG_AGO), np.zeros(m), first])
 
 
 class Stepper:

@@ -159,6 +159,8 @@ def _profile(table: Any, settings: Settings) -> Profile:
 
 def _manual(value: Any, now: Situation, settings: Settings) -> list[float]:
     if value is True:
-        return nearest_input(now.u or settings.u_safe.tolist(), settings)
+        # A rig that is away has been left at u_safe.
+        held = settings.first_input if now.settings else settings.u_safe
+        return nearest_input(now.u or held.tolist(), settings)
     u = np.array([vector("manual", value, settings.m)])
     return within_limits("manual", u, "u", settings)[0].tolist()

@@ -33,7 +33,10 @@ _PER_STATE = (
     *("Q", "x_scale", "x_min", "x_max", "x_soft_min", "x_soft_max", "x_free", "x_period"),
     *("x_names", "x_units"),
 )
-_PER_INPUT = ("R", "u_min", "u_max", "du_max", "u_safe", "u_step", "u_dwell", "u_names", "u_units")
+_PER_INPUT = (
+    *("R", "u_min", "u_max", "du_max", "u_safe", "u_start", "u_probe", "u_step", "u_dwell"),
+    *("u_names", "u_units"),
+)
 
 
 class Options(Schema):

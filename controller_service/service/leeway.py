@@ -8,7 +8,7 @@ import numpy as np
 
 from controller_service.service.config import stricter
 from protocol.errors import InputError, SettingsError
-from protocol.limits import TIGHTER
+from protocol.limits import AT_START, TIGHTER, start_within
 from protocol.settings import LIVE, Settings
 from protocol.validation import unknown_name
 
@@ -38,7 +38,8 @@ class Leeway:
         except (TypeError, RecursionError):
             raise SettingsError("a setting must hold numbers, text, or true or false") from None
         base = self.base.as_dict()
-        settings = Settings.parse(base | dict.fromkeys(self._derived) | dict(changes))
+        values = base | dict.fromkeys((*self._derived, *AT_START)) | dict(changes)
+        settings = Settings.parse(values)
         asked = settings.as_dict()
         shape = {"n": settings.n, "m": settings.m}
         for whose, bounds in (("the service's file", self._own), ("the rig", self._rigs(base))):
@@ -48,7 +49,7 @@ class Leeway:
                         f"{name} = {_text(changes[name])} would widen a limit: "
                         f"{whose} has {name} = {_text(bounds[name])}"
                     )
-        return settings
+        return Settings.parse(values | start_within(self.base, settings.u_min, settings.u_max))
 
     def fit(
         self, changes: Mapping[str, Any], warn: Callable[[str], object]

@@ -34,7 +34,7 @@ _IDLE_PERIODS = 3
 _BUSY_LOAD = 1e-3
 _phases = itertools.count()
 # A rig does nothing with these, so a change of them is not worth a new welcome.
-_WEIGHTS = {"Q": None, "R": None}
+_WEIGHTS = {"Q": None, "R": None, "max_sensitivity": None}
 
 # One tick for the telemetry: tick, monotonic time, compute_us, latency_us, the controller's frame,
 # and the loads.

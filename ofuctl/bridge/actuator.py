@@ -30,7 +30,7 @@ class Actuator:
         """Raise ValueError if the limits cannot be kept."""
         limits = self.limits
         self._grid.check(limits)
-        if not self._same(self.at_once(limits.u_safe), limits.u_safe).all():
+        if not self.same(self.at_once(limits.u_safe), limits.u_safe).all():
             raise ValueError("u_safe is not one of the steps that u_step gives the rig")
 
     @property
@@ -50,7 +50,7 @@ class Actuator:
     def wrote(self, command: Array, acknowledged: Array) -> None:
         """`acknowledged` is NaN for an input whose device did not take the command."""
         failed = np.isnan(acknowledged)
-        held = np.where(self._same(acknowledged, command), command, acknowledged)
+        held = np.where(self.same(acknowledged, command), command, acknowledged)
         changed = ~failed & (command != self.sent)
         self._unchanged_ticks = np.where(changed, 0, self._unchanged_ticks + 1)
         self._sent_before = np.where(failed, self._sent_before, self.sent)
@@ -59,7 +59,7 @@ class Actuator:
 
     def reported(self, u: Array) -> None:
         """`u` is NaN for an input that is not reported."""
-        same = self._same(u, self.sent) | (self._same(u, self._sent_before) & self._reports_lag)
+        same = self.same(u, self.sent) | (self.same(u, self._sent_before) & self._reports_lag)
         self.in_force = np.where(same, self.sent, np.where(np.isnan(u), self.in_force, u))
 
     def toward(self, target: Array) -> Array:
@@ -101,5 +101,5 @@ class Actuator:
         high = np.clip(highest_start + limits.du_max, limits.u_min, limits.u_max)
         return self.at_once(self._values.nearest(u, low, high))
 
-    def _same(self, report: Array, command: Array) -> NDArray[np.bool_]:
+    def same(self, report: Array, command: Array) -> NDArray[np.bool_]:
         return self._grid.same(report, command, self.limits.u_max - self.limits.u_min)

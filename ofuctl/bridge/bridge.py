@@ -74,6 +74,8 @@ def run_bridge(
         if wait and not link.connected:
             rig.idle()
             commentary.say(f"waiting for a controller at {endpoint}")
+        elif driver != "shadow":
+            rig.find_start(commentary.say)
         run = run_plant(
             rig,
             link,

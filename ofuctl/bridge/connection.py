@@ -72,6 +72,10 @@ class Connection(ABC):
         """After a `read` that brought no input: the one in force, if it can be had in time."""
         return None
 
+    def read_back_at_start(self) -> Array | None:
+        """The same before the first tick, when there is time to ask and to wait."""
+        return None
+
     def write_and_confirm(self, u: Array) -> Array | None:
         """For a write that no later tick will make up for. Returns what the device then reports."""
         return self.write(u)

@@ -81,6 +81,14 @@ class Device:
         """`with_inputs` demands the input in force; `reads_back` asks if it costs only time."""
         return self._ask(lambda connection: self._read(connection, with_inputs, reads_back))
 
+    def read_back_at_start(self, told: Array) -> Array:
+        """The inputs in force, of which the first reading has `told` some. NaN where unknown."""
+        if self._table.read_back and np.isnan(told).any():
+            with suppress(OSError):
+                asked = self._believed(self._use(lambda c: c.read_back_at_start()))
+                return np.where(np.isnan(asked), told, asked)
+        return told
+
     def write(self, u: Array) -> Array:
         # A new connection is read before it is written to.
         if not self._connection:

@@ -35,7 +35,7 @@ class DeviceSet(Plant):
     """
 
     def __init__(self, config: BridgeConfig, least_timeout: float = 0.0) -> None:
-        self.with_inputs = self.reads_back = False
+        self.with_inputs = self.reads_back = self.was_late = False
         self.load_fault: str | None = None
         self._devices = [
             (wiring, Device(wiring.table, wiring.part, max(wiring.timeout, least_timeout)))
@@ -61,10 +61,16 @@ class DeviceSet(Plant):
         if not faults:
             return self._joined(readings)
         if else_stop:
+            self.was_late = True
             present = [(wiring, device) for wiring, device in self._actuators if device.is_present]
             for name, fault in _stop(present, self._settings.u_safe).items():
                 faults[name] = "; ".join(filter(None, [faults.get(name), f"u_safe: {fault}"]))
         raise PlantFault(_told(faults))
+
+    def read_back_at_start(self) -> Array:
+        """After `await_reading`, the inputs in force, NaN where unknown. It writes nothing."""
+        told = self.u_read
+        return np.concatenate([d.read_back_at_start(told[w.inputs]) for w, d in self._actuators])
 
     def read(self) -> Array:
         readings, faults = _on_each(

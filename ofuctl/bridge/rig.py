@@ -1,6 +1,7 @@
 """The devices with their set-points, and the choice of who drives them."""
 
 import math
+from collections.abc import Callable
 from contextlib import suppress
 from typing import Literal
 
@@ -9,7 +10,7 @@ import numpy as np
 from ofuctl.bridge.actuator import Actuator
 from ofuctl.bridge.config import BridgeConfig
 from ofuctl.bridge.device_set import DeviceSet, WriteFailed
-from ofuctl.bridge.labels import amounts
+from ofuctl.bridge.labels import amounts, input_label
 from ofuctl.bridge.schedule import Schedule
 from ofuctl.bridge.step_signal import StepSignal
 from ofuctl.bridge.wiring import grid_of
@@ -64,6 +65,26 @@ class Rig(Plant):
         self._signal = config.steps and StepSignal(config.steps, link.settings.seed)
         self._started: float | None = None
 
+    def find_start(self, say: Callable[[str], object]) -> None:
+        """Before the first tick: start from `u_start`, else from what the devices report."""
+        limits, own = self._link.settings, self._checked
+        # A device that had to be waited for has been sent u_safe, or has just started.
+        if limits.u_start is not None and not self._devices.was_late:
+            return self.actuator.start_from(limits.u_start)
+        report = self._devices.read_back_at_start()
+        inside = report.clip(own.u_min, own.u_max)
+        believed = self.actuator.same(report, inside)
+        self.actuator.start_from(np.where(believed, inside, limits.u_safe))
+        for j, unit in enumerate(limits.u_units):
+            told = f"the device reports {input_label(limits, j)} at {amounts([report[j]], [unit])}"
+            instead = "so control starts from u_safe; if it holds another input, set u_start"
+            if np.isnan(report[j]):
+                say(f"the device gives no number for {input_label(limits, j)}, {instead}")
+            elif not believed[j]:
+                say(f"warning: {told}, outside u_min and u_max, {instead}")
+            elif inside[j] != limits.u_safe[j]:
+                say(f"{told}, and control starts from there")
+
     def read(self) -> Array:
         self._started = self._started or monotonic()
         self.seconds = monotonic() - self._started
@@ -93,7 +114,8 @@ class Rig(Plant):
 
     def in_force(self) -> Array | None:
         """After `read`, the input that has driven the rig; None leaves it to the last `write`."""
-        return None if self._report is None and not self.write_failed else self.actuator.in_force
+        is_news = self._report is not None or self.write_failed or not self._link.counters.ticks
+        return self.actuator.in_force if is_news else None
 
     @property
     def load_fault(self) -> str | None:

@@ -1,6 +1,6 @@
 """A status reply as lines for a terminal: first what the plants are doing, then the details.
 
-A service of release 0.1 tells of no signals, names or orders, so each of those keys is optional.
+An older service tells of no signals, names, orders or margins, so each of those keys is optional.
 """
 
 import re
@@ -16,6 +16,12 @@ from protocol.quantities import quantity
 COLUMNS = 80
 _HEADER = ("plant", "reading", "set-point", "input", "mode", "alarms")
 _COUNTS = {"ticks": "tick", "misses": "miss", "drops": "drop", "changes": "change"}
+_PHASES = {
+    "hold": "holding the input",
+    "probe": "probing the plant",
+    "control": "controlling",
+    "recover": "recovering",
+}
 # A time stays on one line with its unit.
 _BETWEEN_WORDS = re.compile(r" (?!(?:s|µs|Hz|ticks)\b)")
 _GAP, _INDENT, _DIGITS = "  ", "  ", 5
@@ -36,7 +42,7 @@ def describe(status: Message, endpoint: str, width: int = COLUMNS) -> list[str]:
     for loop in loops:
         lines += ["", *wrapped(_figures(loop), width)]
         learned = loop.get("learned") or ["nothing learned yet"] * ("learned" in loop)
-        lines += [line for text in learned for line in wrapped(text, width, _INDENT)]
+        lines += [k for text in _law(loop) + learned for k in wrapped(text, width, _INDENT)]
     service = (
         f"{endpoint}: {len(loops)} loop{'' if len(loops) == 1 else 's'}, "
         f"{status['load']:.0%} of a core, up for {status['uptime']:.0f} s"
@@ -108,6 +114,27 @@ def _figures(loop: Message) -> str:
     parts += [f"{loop[k]} {one if loop[k] == 1 else k}" for k, one in _COUNTS.items()]
     parts += [f"p99 {loop['latency_p99_us']:.0f} µs"] if loop["ticks"] else []
     return ", ".join([*parts, f"idle {loop['idle']:.0f} s"])
+
+
+def _law(loop: Message) -> list[str]:
+    if "ready" not in loop:
+        return []
+    phase = _PHASES.get(loop["phase"], loop["phase"])
+    texts = [", ".join(filter(None, (phase, "ready" if loop["ready"] else "not ready")))]
+    if margins := loop["margins"]:
+        time = " s" if loop["dt"] else " ticks"
+        units = {"gain": "", "phase": "°", "delay": time, "peak_sensitivity": ""}
+        figures = (
+            f"{name.replace('_', ' ')} "
+            + ("unlimited" if margins[name] is None else f"{float(f'{margins[name]:.3g}'):g}{unit}")
+            for name, unit in units.items()
+        )
+        texts.append(f"margins: {', '.join(figures)}")
+        if not margins["kept"]:
+            why = "the plant or its model does not allow it, so the law keeps the best it can"
+            why = why if loop["method"] == "auto" else "only the method auto aims for it"
+            texts.append(f"max_sensitivity is not kept: {why}")
+    return texts
 
 
 def _padded(text: str, width: int) -> str:

@@ -191,7 +191,7 @@ class _Loop:
             self._report("write", str(error))
             self.result.failed_writes += 1
             if self._driving is None:
-                self._driving = self._link.u_safe
+                self._driving = self._link.settings.first_input
             return
         self._driving = u if applied is None else applied
         if self._reasons:

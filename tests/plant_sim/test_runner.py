@@ -200,3 +200,15 @@ def test_percentiles_match_numpy():
         histogram.add(microseconds)
     expected = np.quantile(times, [0.5, 0.9, 0.99, 0.999, 1], method="inverted_cdf")
     np.testing.assert_allclose(list(histogram.percentiles().values()), expected, rtol=0.006)
+
+
+def test_after_a_first_write_that_failed_the_plant_still_holds_u_start(service, plant_name, tap):
+    with Link(service.endpoint, plant_name, wrap=tap, timeout=60, u_start=-0.5, **SETTINGS) as link:
+        run_plant(Rig(on_write=at({1}, fail(PlantFault("busy")))), link, None, 2, wait=60)
+    assert tap.states[-1]["u_applied"] == [-0.5]
+
+
+def test_a_scenario_with_dead_time_has_u_start_on_its_way():
+    controller = {"u_start": 0.5, "u_probe": 0.1, "max_sensitivity": 1.4}
+    with load_scenario("uav-damaged", input_delay=2, controller=controller).build(0) as plant:
+        assert np.unique(plant.in_transit).tolist() == [0.5]

@@ -60,6 +60,23 @@ def test_the_check_fails_for_each_plant_in_trouble(status):
     command(plant="calm", check=True)
 
 
+def test_status_tells_the_phase_and_the_margins_if_the_service_does():
+    def text(**told):
+        lines = describe(SERVICE | {"loops": [LOOPS[0] | {"dt": 1, "method": "auto"} | told]}, "")
+        return " ".join(" ".join(lines).split())
+
+    assert "ready" not in text() and "margins" not in text()
+    probing = text(ready=False, phase="probe", margins=None)
+    assert "probing the plant, not ready" in probing and "margins" not in probing
+    margins = {"peak_sensitivity": 1.618, "gain": None, "phase": 61.23, "delay": 1234, "kept": True}
+    kept = text(ready=True, phase="control", margins=margins)
+    assert "controlling, ready" in kept and "not kept" not in kept
+    assert "margins: gain unlimited, phase 61.2°, delay 1230 s, peak sensitivity 1.62" in kept
+    missed = {"ready": True, "margins": margins | {"kept": False}}
+    assert "max_sensitivity is not kept: the plant or" in text(phase="control", **missed)
+    assert "not kept: only the method auto" in text(phase=None, method="r-ofu", **missed)
+
+
 @pytest.mark.parametrize("length", [4, 30, 64])
 def test_long_names_fit_the_terminal_and_stay_whole(length):
     plant, state, heater = "p" * length, "温" * (length // 2), "\x1b[2J" + "u" * (length - 4)

@@ -52,6 +52,34 @@ def test_first_steps_before_any_welcome_are_safe_and_the_loop_then_starts(peer):
     assert link.connected
 
 
+RUNNING = {"u_min": 0, "u_max": 100, "du_max": 20, "hold_ticks": 2}
+
+
+@pytest.mark.parametrize("told_by", ["u_start", "u_applied", "the service's file"])
+def test_the_rate_limit_counts_from_the_input_of_a_running_rig(peer, told_by):
+    peer.in_force = {"u_start": [60]} if told_by == "the service's file" else {}
+    link = peer.link(**RUNNING, u_start={"u_start": 60, "u_applied": 10}.get(told_by))
+    assert link.applied == [10 if told_by == "u_applied" else 60]
+    assert link.step([0, 0], u_applied=60 if told_by == "u_applied" else None) == [40]
+
+
+@pytest.mark.parametrize(("u_start", "u_applied"), [(60, None), (None, 60), (60, math.nan)])
+def test_a_running_rig_is_held_for_a_first_reply_and_then_goes_to_u_safe(peer, u_start, u_applied):
+    peer.delay = None
+    link = peer.link(**RUNNING, u_start=u_start, trip_on_safe=True)
+    steps = [(link.step([0, 0], u_applied=u)[0], link.mode) for u in [u_applied] + [None] * 4]
+    assert steps == [(60, "hold"), (60, "hold"), (40, "safe"), (20, "safe"), (0, "safe")]
+
+
+def test_a_trip_goes_to_u_safe_and_not_to_u_start(peer):
+    assert peer.link(**RUNNING, u_start=60, x_max=1).step([5, 0]) == [0]
+
+
+def test_a_relay_that_starts_on_has_no_dwell_to_wait_for(peer):
+    link = peer.link(u_min=0, u_max=1, u_step=1, u_dwell=100, u_start=1)
+    assert link.step([0, 0]) == [0]
+
+
 def test_law_rides_through_then_goes_stale_and_u_ramps_to_safe(peer):
     link = peer.link(du_max=0.5, u_safe=0, ride_through=5)
     link.step([0, 0])

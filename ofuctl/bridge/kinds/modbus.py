@@ -126,6 +126,9 @@ class _ModbusConnection(Connection):
         )
         return self._read_inputs() if both <= self._time_to_read else None
 
+    def read_back_at_start(self) -> Array | None:
+        return self._read_inputs()
+
     def write_and_confirm(self, u: Array) -> Array | None:
         acknowledged = self.write(u)
         time.sleep(_SCAN_S)

@@ -149,6 +149,9 @@ class _MqttConnection(Connection):
                 faults[place] = str(error)
         return Reading(values[: part.sensors], values[part.sensors :], faults)
 
+    def read_back_at_start(self) -> Array | None:
+        return self.read(with_inputs=True).u
+
     def write(self, u: Array) -> Array:
         # Not on connecting: under --check and --shadow, even a will must write nothing.
         if self._table.last_will and not self._wills:

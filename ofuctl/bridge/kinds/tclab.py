@@ -88,6 +88,9 @@ class _TCLabConnection(Connection):
     def read_back(self) -> Array | None:
         return self._echoed
 
+    def read_back_at_start(self) -> Array | None:
+        return self.read(with_inputs=True).u
+
     def write(self, u: Array) -> Array:
         # Rounded, since the library would write a tiny value with an exponent.
         wanted = u.round(_DECIMALS)

@@ -13,11 +13,14 @@ from typer.testing import CliRunner
 from controller_service import Controller
 from controller_service.service.checkpoints import checkpoint_name
 from ofuctl.cli.main import build_app
+from ofuctl.recordings.reader import Recording
+from ofuctl.replay.confirm import replay
 from protocol import Link
 from protocol.errors import InputError
 from protocol.keys import write_keys
 from protocol.operator import Operator
 from protocol.subscriber import Subscriber
+from tests.ofuctl.recordings.runs import files
 from tests.support.processes import logged
 from tests.support.service_thread import ServiceThread
 from tests.support.waiting import wait_until
@@ -114,6 +117,9 @@ def test_manual_trips_on_the_box_and_the_trip_has_its_name_and_unit(heater, plan
         ({"u_max": 120}, "u_max = 120 would widen a limit: the rig has u_max = 100$"),
         ({"u_min": 20}, "u_safe"),
         ({"u_safe": 20}, "cannot change"),
+        ({"u_start": 20}, "cannot change"),
+        ({"max_sensitivity": 1}, "max_sensitivity.*1.1"),
+        ({"max_sensitivty": 2}, "did you mean 'max_sensitivity'"),
         ({"umax": 50}, "did you mean 'u_max'"),
         ({"R": -1}, "positive definite"),
     ],
@@ -160,6 +166,42 @@ def test_live_limits_keep_the_model_and_reach_the_link(heater, plant_name, opera
     assert max(heater.run(5)) > 15
     counters = heater.link.counters
     assert (counters.missed, counters.errors, counters.reconnects) == (0, 0, 0)
+
+
+def test_u_start_and_u_probe_do_not_keep_a_range_from_narrowing(start_service, config_file):
+    endpoint = start_service(str(config_file("[defaults]\nu_max = 50"))).endpoint
+    with Heater(endpoint, "oven", u_start=60, u_probe=70, u_step=5) as heater:
+        assert heater.link.applied == heater.link.settings.u_probe == [50]
+        heater.run()
+        Operator(endpoint, timeout=30).set("oven", u_max=15)
+        assert max(heater.run(5)) <= 15 and heater.link.settings.u_max == [15]
+
+
+def test_manual_hold_before_the_first_tick_keeps_u_start(service, plant_name, operator):
+    with Heater(service.endpoint, plant_name, u_start=60) as heater:
+        operator.set(plant_name, manual=True)
+        assert heater.run(2) == [60, 60]
+
+
+def test_a_restart_keeps_max_sensitivity_and_goes_on_from_the_last_input(start_service, tmp_path):
+    keeping = ["--state", tmp_path / "state", "--record", tmp_path / "runs"]
+    first = start_service(*keeping)
+    operator = Operator(first.endpoint, timeout=30)
+    with Heater(first.endpoint, "oven", u_start=70, du_max=5) as heater:
+        assert heater.run() == [pytest.approx(70, abs=5)]
+        heater.run(50)
+        words = ["set", "oven", "max_sensitivity=1.3", "--connect", first.endpoint]
+        assert CliRunner().invoke(build_app(), words).exit_code == 0
+        last = heater.run(250)[-1]
+        assert last < 50 and first.stop() == 0
+        second = start_service(*keeping, "--bind", first.endpoint)
+        wait_until(lambda: heater.run() and heater.link.answered)
+        assert status_of(operator, "oven")["u"] == [pytest.approx(last, abs=5)]
+        assert heater.link.resumed and heater.link.settings.max_sensitivity == 1.3
+    assert second.stop() == 0
+    recordings = list(map(Recording, files(tmp_path / "runs")))
+    assert [replay(each).failure for each in recordings] == [None, None]
+    assert [each.last_settings.max_sensitivity for each in recordings] == [1.3, 1.3]
 
 
 def test_a_box_that_was_widened_again_does_not_trip_the_link_anew(heater, plant_name, operator):

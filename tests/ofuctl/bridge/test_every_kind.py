@@ -134,3 +134,12 @@ def test_a_run_sends_the_load_keeps_to_u_step_and_ends_at_u_safe(bench, run, tap
     assert {25, 50} <= set(bench.heater.commands) <= {0, 25, 50}
     assert [7] in [state.get("d") for state in tap.states]
     assert result.run.left_safe and bench.heater.u == 0
+
+
+def test_the_input_is_read_back_at_the_start_without_a_write(bench):
+    rig = bench.closed()
+    rig.await_reading()
+    # The tclab library switches the heaters off as it connects.
+    bench.heater.u = 35.0
+    wait_until(lambda: (rig.await_reading(), rig.read_back_at_start())[1] == [35])
+    assert commands(bench) == []

@@ -6,6 +6,7 @@ import pytest
 
 from ofuctl.bridge import device
 from ofuctl.bridge.bridge import run_bridge
+from ofuctl.bridge.commentary import Commentary
 from ofuctl.bridge.config import load_bridge
 from tests.ofuctl.bridge.devices import LIMITS, RtuDevice, write_config
 
@@ -62,6 +63,40 @@ def test_a_number_that_cannot_be_the_input_is_not_followed(run, board, tap, capf
 def test_read_back_can_be_switched_off(run, board, tap):
     result = run(serial=reporting(board, lambda u: 2) | {"read_back": False})
     assert (result.overridden_ticks, 4 in tap.applied, result.run.left_safe) == (0, True, True)
+
+
+@pytest.mark.parametrize(
+    ("report", "given", "start", "message"),
+    [
+        (3, {}, 3, "reports input 1 at 3, and control starts from there"),
+        (5.01, {}, 5, "control starts from there"),
+        (3, {"u_start": -2}, -2, ""),
+        (7, {}, 0.5, "at 7, outside u_min and u_max, so control starts from u_safe"),
+        ("nan", {}, 0.5, "no number for input 1, so control starts from u_safe"),
+    ],
+)
+def test_control_starts_from_the_input_in_force(
+    tmp_path, service, plant_name, board, tap, capfd, report, given, start, message
+):
+    tables = {"name": plant_name, "dt": 0.05, "controller": LIMITS | {"du_max": 0.1} | given}
+    path = write_config(tmp_path, serial=reporting(board, lambda u: report), **tables)
+    tap.enough = lambda: len(tap.states) > 1
+    result = run_bridge(load_bridge(path), service.endpoint, wait=60, wrap=tap)
+    assert tap.applied[0] == start and board.inputs[0] == pytest.approx(start, abs=0.1001)
+    assert message in capfd.readouterr().err and board.inputs[-1] == 0.5, result
+
+
+def test_u_start_no_longer_holds_after_a_wait_for_the_device(
+    tmp_path, service, plant_name, board, tap, impatient, monkeypatch
+):
+    board.mute, board.u = True, 1.0
+    monkeypatch.setattr(Commentary, "delay", lambda *_: setattr(board, "mute", False))
+    tables = {"name": plant_name, "dt": 0.05, "controller": LIMITS | {"u_start": 4}}
+    serial = {"port": str(board.path), "timeout": 1, "boot_time": 0}
+    config = load_bridge(write_config(tmp_path, serial=serial, **tables))
+    tap.enough = lambda: True
+    run_bridge(config, service.endpoint, wait=60, keep_trying=True, wrap=tap)
+    assert tap.applied[0] == 1
 
 
 @pytest.mark.parametrize("told_by", ["the acknowledgement", "reading back"])
