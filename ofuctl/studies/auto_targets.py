@@ -33,6 +33,13 @@ _FAULT_SYSTEMS = (
 )
 _FAULT_SIZES = ("2x1", "4x2", "6x2", "8x3", "12x4")
 _FAULT_RATIO = 3
+# Unstable random systems of which one input reverses: size, spectral radius, noise and the range's
+# half-width. None of these was tuned on.
+_REVERSALS = (
+    *(("3x2", 1.1, 1.0, None), ("3x2", 1.25, 0.05, 10)),
+    *(("4x2", 1.2, 0.3, None), ("4x2", 1.1, 0.1, 10)),
+    *(("6x3", 1.2, 0.02, None), ("6x3", 1.15, 0.2, 20)),
+)
 # They have no target. Without them nothing would show what the lag learner is for.
 _PLANTS_WITH_MEMORY = (
     {
@@ -108,9 +115,26 @@ def _paper_systems(runner: Runner, choice: SeedChoice, findings: _Findings) -> N
         findings.ablate(f"{plant}: mean ratio", [outcome.ratio for outcome in variants])
 
 
+def one_input_reversed(
+    size: str, radius: float, noise: float, limit: float | None
+) -> dict[str, Any]:
+    """The table of a `random-NxM` scenario in which the first input reverses halfway."""
+    base, m = f"random-{size}", int(size.partition("x")[2])
+    change = {"tick": load_scenario(base).length // 2, "input_gain": [-1] + [1] * (m - 1)}
+    within = "" if limit is None else f", range ±{limit:g}"
+    return {
+        "name": f"{base}, one input reversed, radius {radius:g}, noise {noise:g}{within}",
+        "base": base,
+        "plant": {"random": {"radius": radius}, "noise": noise, "changes": [change]},
+        "controller": {} if limit is None else {"u_min": -limit, "u_max": limit},
+    }
+
+
 def _actuator_faults(runner: Runner, choice: SeedChoice, findings: _Findings) -> None:
     systems = [*_FAULT_SYSTEMS, *(f"random-{size}" for size in _FAULT_SIZES)]
-    study = _variants([f"{system}-damaged" for system in systems], _FAULT_SEEDS, choice)
+    damaged = [f"{system}-damaged" for system in systems]
+    reversals = [one_input_reversed(*kind) for kind in _REVERSALS]
+    study = _variants([*damaged, *reversals], _FAULT_SEEDS, choice)
     outcomes = compare(study, runner, "actuator faults")
     for plant in study.plants:
         ratios = [outcome.ratio for outcome in _of(plant, outcomes)]

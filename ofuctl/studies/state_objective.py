@@ -216,6 +216,7 @@ def _mean_cost(episodes: list[_Episode], values: Mapping[str, float], first: int
     for learner in {learner for episode in episodes for learner in episode.method.states}:
         for name, value in values.items():
             setattr(learner.tunables, name, value)
+        learner.priors.fill(learner.bank.layout, learner.tunables)
     with np.errstate(all="ignore"):
         costs = np.nan_to_num([episode.cost(first) for episode in episodes], nan=1e30, posinf=1e30)
     limit = _OUTLIER * np.median(costs)

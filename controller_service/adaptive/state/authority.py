@@ -10,8 +10,11 @@ from controller_service.numerics.workspace import Vector, Workspace
 from protocol.arrays import Array
 
 # The first inputs stay this close to the last: a share of half the range, or without one of the
-# input's scale. The span tried so far then widens by this factor a tick.
-_FIRST_STEP, _FIRST_STEP_UNLIMITED, _WIDENING = 0.1, 1.0, 1.3
+# input's scale or the error.
+_FIRST_STEP, _FIRST_STEP_UNLIMITED = 0.1, 1.0
+# The span tried so far then widens by this share of itself a tick. Without a range it widens more
+# slowly, since nothing else stops a wrong model from asking for ever more.
+_WIDENING, _WIDENING_UNLIMITED = 1.3, 0.5
 # How fast the mean input follows the applied one, per tick.
 _MEAN_RATE = 0.2
 # A starting model earns a first step this many times larger.
@@ -24,6 +27,8 @@ class GentleStart(Workspace):
     """The least and greatest scaled inputs (m,) applied so far, and the bounds that they give."""
 
     has_model: int
+    # The user's `u_probe`, scaled, or 0.
+    given_step: Vector
     least: Vector
     greatest: Vector
     begun: int
@@ -33,6 +38,7 @@ class GentleStart(Workspace):
     def __init__(self, m: int, has_model: bool) -> None:
         self.has_model, self.bounds = has_model, Bounds(m)
         self.least, self.greatest = np.zeros((2, m))
+        self.given_step = np.zeros(m)
 
 
 @kernel
@@ -54,12 +60,22 @@ def bound_inputs(
         step = (_MODEL_TRUST if start.has_model else 1.0) * min(
             _FIRST_STEP * half_range, _FIRST_STEP_UNLIMITED * max(1.0, error)
         )
-        step = max(step, _WIDENING * (greatest - least))
+        if start.given_step[a] > 0.0 and not start.has_model:
+            step = start.given_step[a]
+        widening = _WIDENING if half_range < np.inf else _WIDENING_UNLIMITED
+        step = max(step, widening * (greatest - least))
         bounds.trusted_low[a], bounds.trusted_high[a] = least - step, greatest + step
         low, high = scaled_input(scaling, a, loop.low[a]), scaled_input(scaling, a, loop.high[a])
         bounds.low[a] = min(max(bounds.trusted_low[a], low), high)
         bounds.high[a] = max(min(bounds.trusted_high[a], high), low)
     start.begun = 1
+
+
+@kernel
+def hurry(start: GentleStart) -> None:
+    """The plant is running away, so the inputs that were allowed so far count as tried."""
+    for a in range(len(start.least)):
+        start.least[a], start.greatest[a] = start.bounds.low[a], start.bounds.high[a]
 
 
 @kernel

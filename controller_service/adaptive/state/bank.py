@@ -11,7 +11,8 @@ from controller_service.numerics.kernels import kernel
 from controller_service.numerics.workspace import Matrix, Stack, Vector, Workspace
 from protocol.arrays import Array
 
-MEMBERS = 24
+# One for each of the priors.
+MEMBERS = 25
 # A member whose log-weight falls to this is no longer updated, and its place is free.
 RETIRED = -14.0
 # A member this far behind the best, in log-weight, is left out of the blend to save time.
@@ -138,15 +139,14 @@ def update(bank: Bank, k: int) -> None:
 
 @kernel
 def _update_noise(bank: Bank, k: int) -> None:
-    """A running mean of errorᵢ²/s, robust to outliers, and pooled over the states at first."""
+    """A running mean of errorᵢ²/s, pooled over the states at first."""
     tunables, n, noise, error = bank.tunables, bank.n, bank.noise[k], bank.error[k]
     # An error that the model's own uncertainty explains says little about the noise.
     worth = 1.0 / math.sqrt(bank.spread[k])
     samples = bank.noise_samples[k] = min(bank.noise_samples[k] + worth, tunables.memory)
-    robust = (bank.tunables.memory + n) / (bank.tunables.memory * bank.spread[k] + bank.surprise[k])
     pooled, mean = tunables.noise_samples / samples, mx.dot(error, error) / n
     for i in range(n):
-        seen = robust * (pooled * mean + (1.0 - pooled) * error[i] ** 2)
+        seen = (pooled * mean + (1.0 - pooled) * error[i] ** 2) / bank.spread[k]
         noise[i] += worth * (seen - noise[i]) / samples
     settle_noise(bank, k)
 

@@ -68,37 +68,36 @@ def _reopen(bank: Bank, A: float, B_share: float, B: float, offset: float) -> No
 
 @kernel
 def _offer(bank: Bank, weight: float, reversed_actuator: int) -> None:
-    """Add a rival with `reopening` on its C, if it explains the sample better than its parent.
-
-    A change may be larger than expected. If the sample needs f times the variance, it gets that,
-    at 1/√f of the probability.
-    """
+    """Add a rival with `reopening` on its C, if it explains the sample better than its parent."""
     n, best, z = bank.n, bank.best, bank.z
-    rows, surprise, added = ages(bank.layout, reversed_actuator), bank.surprise[best], 0.0
+    rows = ages(bank.layout, reversed_actuator) if reversed_actuator != _NO_ACTUATOR else range(0)
+    # A reversal predicts as its parent would for the opposite input. Under feedback that input has
+    # never been tried, so the spread is not the parent's either.
+    spread, surprise = bank.spread[best], 0.0
+    for row in rows:
+        spread -= 4.0 * z[row] * bank.gain[best, row]
+        for column in rows:
+            spread += 4.0 * z[row] * bank.C[best, row, column] * z[column]
     for j in range(bank.d):
-        added += bank.reopening[j] * z[j] ** 2
-    factor = max((surprise / n - bank.spread[best]) / added, 1.0) if added > 0.0 else 1.0
-    if reversed_actuator != _NO_ACTUATOR:
-        surprise = 0.0
-        for i in range(n):
-            error = bank.error[best, i]
-            for row in rows:
-                error += 2.0 * bank.theta[best, row, i] * z[row]
-            surprise += error**2 / bank.noise[best, i]
-    likelihood = log_likelihood(bank, best, surprise, bank.spread[best] + factor * added)
-    likelihood -= 0.5 * math.log(factor)
+        spread += bank.reopening[j] * z[j] ** 2
+    for i in range(n):
+        error = bank.error[best, i]
+        for row in rows:
+            error += 2.0 * bank.theta[best, row, i] * z[row]
+        surprise += error**2 / bank.noise[best, i]
+    likelihood = log_likelihood(bank, best, surprise, spread)
     k = branch(bank, weight + likelihood) if likelihood > bank.likelihood[best] else -1
     if k < 0:
         return
     C = bank.C[k]
-    for row in rows if reversed_actuator != _NO_ACTUATOR else range(0):
+    for row in rows:
         for i in range(n):
             bank.theta[k, row, i] *= -1.0
         for j in range(bank.d):
             C[row, j] *= -1.0
             C[j, row] *= -1.0
     for j in range(bank.d):
-        C[j, j] += factor * bank.reopening[j]
+        C[j, j] += bank.reopening[j]
     # An offset that comes with a new set-point is the model's own error, not a change.
     if not (bank.origin_moved and bank.reopening[bank.d - 1] > 0.0):
         bank.changed_at[k] = bank.samples

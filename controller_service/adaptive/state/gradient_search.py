@@ -27,12 +27,13 @@ _NOT_YET, _TRYING, _PAST = range(3)
 
 
 class GradientSearch(Workspace):
-    """A model is Θ̂ − β · C · shift · diag(share), with the shift (d, n) of unit length in that
+    """A model is Θ̂ − radius · C · shift · diag(share), with the shift (d, n) of unit length in that
     metric. The shift is what carries over, so a start is warm even after the estimate has moved.
     """
 
     # The user's factor on the radius.
     optimism: float
+    radius: float
     shift: Matrix
     trial: Matrix
     gradient: Matrix
@@ -58,7 +59,14 @@ class GradientSearch(Workspace):
 
 
 @kernel
-def start_search(search: GradientSearch, plan: Plan, generator: Generator) -> None:
+def start_search(search: GradientSearch, plan: Plan, samples: int, generator: Generator) -> None:
+    """The radius grows from β to 2β as the memory fills.
+
+    A wide set makes for wild first inputs. But later a narrow one may hold only models with a mode
+    that barely responds, whose regulator keeps the state far out.
+    """
+    filled = min(samples / plan.tunables.memory, 1.0)
+    search.radius = search.optimism * plan.tunables.radius * (1.0 + filled)
     if not 0.0 < mx.inner(search.shift, search.shift) < math.inf:
         # With B̂ = 0 the gradient vanishes, so a first direction has to be guessed.
         mx.clear(search.shift)
@@ -74,7 +82,6 @@ def start_search(search: GradientSearch, plan: Plan, generator: Generator) -> No
 @kernel
 def try_model(search: GradientSearch, plan: Plan) -> None:
     """Score the trial shift, keep it if it is the best so far, and choose the next."""
-    radius = search.optimism * plan.tunables.radius
     _shifted_model(search, plan, search.candidate)
     against = 0.0
     for j in range(plan.layout.inputs, plan.layout.loads):
@@ -95,7 +102,7 @@ def try_model(search: GradientSearch, plan: Plan) -> None:
         mx.copy(search.shift, search.trial)
         _find_gradient(search, plan)
         slope = _normalise(search, plan, search.gradient)
-        promise = 2.0 * radius * slope * (1.0 - mx.inner(search.moved, search.shift))
+        promise = 2.0 * search.radius * slope * (1.0 - mx.inner(search.moved, search.shift))
         search.done = not promise > TOLERANCE * cost
     elif search.best_cost == math.inf:
         # Nothing stabilisable yet: try the other side, and a fresh guess on the next tick.
@@ -130,7 +137,7 @@ def carry_on(search: GradientSearch, plan: Plan) -> bool:
 def _shifted_model(search: GradientSearch, plan: Plan, out: Matrix) -> None:
     mx.copy(out, plan.theta)
     if _normalise(search, plan, search.trial) > 0.0:
-        mx.add(out, -search.optimism * plan.tunables.radius, search.moved)
+        mx.add(out, -search.radius, search.moved)
 
 
 @kernel

@@ -26,14 +26,14 @@ from controller_service.adaptive.state.observation import changed_since, is_sett
 from controller_service.adaptive.state.plan import (
     Plan,
     aim,
+    anchor_rest,
     choose_discount,
     gain_variance,
     load_model,
     remember_rest,
     solve_model,
 )
-from controller_service.adaptive.state.priors import start_bank
-from controller_service.adaptive.state.priors_with_memory import start_bank_with_memory
+from controller_service.adaptive.state.priors import Priors, start_bank
 from controller_service.adaptive.state.tunables import StateTunables
 from controller_service.core import tick as io
 from controller_service.core.tick import Loop
@@ -53,7 +53,7 @@ _NEW_MODEL_SAMPLES = 3
 _MAX_GAIN_VARIANCE = 4.0
 # While the plant and the set-point stay as they are, the search and the law take turns, each
 # once in this many ticks. In between, the last solution moves on by one Riccati step.
-_SETTLED_TICKS = 4
+_SETTLED_TICKS = 6
 
 
 class StateLearner(Workspace):
@@ -78,10 +78,8 @@ class StateLearner(Workspace):
     generator: Generator
     R: Matrix
     detect_changes: int
-    has_model: int
-    has_range: int
     probing: float
-    model: Matrix
+    priors: Priors
     placed: int
     resting: int
     quiet_until: int
@@ -104,15 +102,15 @@ class StateLearner(Workspace):
         self.generator, self.probing = Generator(settings.seed), settings.probing
         self.error, self.u, self.wanted = self.bank.last_error, self.action.u, self.action.wanted
         self.R, self.origin, self.shift = mx.zeros(m, m), np.zeros(n), mx.zeros(d)
-        self.detect_changes, self.has_model = settings.detect_changes, settings.model is not None
-        self.has_range = bool(np.isfinite(settings.u_max - settings.u_min).any())
-        self.model, self.zero = mx.zeros(d, n), mx.zeros(d)
+        self.detect_changes = settings.detect_changes
+        self.priors, self.zero = Priors(layout, settings), mx.zeros(d)
         if settings.model is not None:
             # Past samples are folded in as at a steady state.
             model = scaling.model(settings.model)
             A, B = model.A + model.A_past.sum(axis=0), model.B + model.B_past.sum(axis=0)
-            self.model[:n, :n] = A.T - np.eye(n)
-            self.model[layout.now : d, :n] = np.column_stack([B, model.c]).T
+            self.priors.model[:n, :n] = A.T - np.eye(n)
+            self.priors.model[layout.now : d, :n] = np.column_stack([B, model.c]).T
+        self.priors.fill(layout, tunables)
         self.quiet_until = _NEW_MODEL_SAMPLES * d
         self.adopt(settings, scaling)
 
@@ -120,7 +118,7 @@ class StateLearner(Workspace):
     def floats(layout: Layout) -> int:
         """An upper bound on the memory that one of these takes, in floats."""
         d = mx.padded(layout.d)
-        return (MEMBERS + 18) * d * (d + mx.padded(layout.n))
+        return (MEMBERS + 18) * d * (d + mx.padded(layout.n)) + 2 * MEMBERS * d
 
     def adopt(self, settings: Settings, scaling: Scaling) -> bool:
         """Bring the weights and limits of `settings` into the kept units. False if damaged."""
@@ -222,13 +220,9 @@ def _place_priors(learner: StateLearner, loop: Loop, scaling: Scaling) -> None:
         for j in ages(learner.bank.layout, a):
             here[j] = scaled_input(scaling, a, loop.past_u[0, a])
             zero[j] = scaled_input(scaling, a, 0.0)
-    has_model, has_range = learner.has_model != 0, learner.has_range != 0
     for j in range(learner.bank.layout.loads, learner.bank.layout.constant):
-        here[j], zero[j] = learner.plan.z[j], 0.0 if has_model else learner.plan.z[j]
-    if learner.bank.layout.past_inputs:
-        start_bank_with_memory(learner.bank, has_range, zero, learner.shift)
-    else:
-        start_bank(learner.bank, learner.model, has_model, has_range, zero, learner.shift)
+        here[j], zero[j] = learner.plan.z[j], 0.0 if learner.priors.has_model else learner.plan.z[j]
+    start_bank(learner.bank, learner.priors, zero, learner.shift)
     learner.placed = 1
 
 
@@ -247,9 +241,9 @@ def start_plan(learner: StateLearner, loop: Loop, scaling: Scaling, bounds: Boun
     for j in range(loop.n, plan.layout.now):
         plan.error[j] = plan.z[j]
     mx.scale(plan.lq.R, bounds.restraint, learner.R)
-    mx.copy_vector(plan.rest.anchor, bounds.mean)
+    anchor_rest(plan, bounds.mean)
     choose_discount(plan)
-    start_search(learner.optimist, plan, learner.generator)
+    start_search(learner.optimist, plan, learner.bank.samples, learner.generator)
     learner.searched = 0
     learner.settled = learner.law_holds and is_settled(learner.bank)
     learner.optimist.done = learner.settled and loop.step % _SETTLED_TICKS != _SETTLED_TICKS // 2

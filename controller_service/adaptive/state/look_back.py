@@ -6,7 +6,7 @@ bank, which looks back, runs beside the plain one, and the one that has predicte
 
 from controller_service.adaptive.state.layout import Layout
 from controller_service.adaptive.state.learner import StateLearner
-from controller_service.adaptive.state.priors_with_memory import PAST_INPUTS
+from controller_service.adaptive.state.priors import PAST_INPUTS
 from controller_service.numerics.kernels import kernel
 from controller_service.numerics.workspace import Workspace
 from protocol.settings import Settings

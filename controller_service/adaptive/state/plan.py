@@ -16,7 +16,9 @@ from protocol.arrays import Array
 # The Riccati and Lyapunov solvers look 2¹³ ticks ahead at most, and stop at this relative change.
 DOUBLINGS, TOLERANCE = 13, 1e-2
 # An effect of the input below this is of no use, and is not chased.
-NEGLIGIBLE_EFFECT = 1e-2
+_NEGLIGIBLE_EFFECT = 1e-2
+# ε over ‖B‖²: enough to choose among inputs of equal effect, and too little to change that effect.
+_SPARE_WEIGHT = 1e-6
 
 
 class Plan(Workspace):
@@ -42,6 +44,9 @@ class Plan(Workspace):
     error: Vector
     # The regressor at the steady state that was last aimed for.
     z_rest: Vector
+    # Scratch: Bᵀ (m, n) summed over its ages, and an input (m, 1).
+    effect: Matrix
+    cheapest: Matrix
     KEPT = ("theta", "z", "z_rest")
 
     def __init__(self, layout: Layout, tunables: StateTunables) -> None:
@@ -50,6 +55,7 @@ class Plan(Workspace):
         self.lq, self.rest = Regulator(np.zeros((size, size)), np.eye(m)), SteadyState(size, m)
         self.theta, self.C = mx.zeros(d, n), mx.zeros(d, d)
         self.z, self.z_rest = mx.zeros(d), mx.zeros(d)
+        self.effect, self.cheapest = mx.zeros(m, n), mx.zeros(m, 1)
         self.share, self.reference, self.error = mx.zeros(n), mx.zeros(n), mx.zeros(size)
 
 
@@ -136,6 +142,35 @@ def gain_variance(plan: Plan) -> float:
 
 
 @kernel
+def anchor_rest(plan: Plan, mean: Array) -> None:
+    """Tie the steady input to the cheapest one that does to the plant what `mean` (m,) does.
+
+    That is `mean` itself unless there are more inputs than states. Spare inputs would otherwise
+    stay wherever the start left them, working against each other.
+    """
+    m, rest, system, effect = plan.m, plan.rest, plan.lq.input_square, plan.effect
+    mx.copy_vector(rest.anchor, mean)
+    if m <= plan.n:
+        return
+    mx.clear(effect)
+    for a in range(m):
+        for j in ages(plan.layout, a):
+            for i in range(plan.n):
+                effect[a, i] += plan.theta[j, i]
+    # The minimum of ‖B(u − mean)‖² + ε uᵀRu.
+    mx.scale(system, _SPARE_WEIGHT * (mx.inner(effect, effect) + _NEGLIGIBLE_EFFECT**2), plan.lq.R)
+    mx.clear(plan.cheapest)
+    for a in range(m):
+        for b in range(m):
+            product = mx.dot(effect[a], effect[b])
+            system[a, b] += product
+            plan.cheapest[a, 0] += product * mean[b]
+    mx.solve(system, plan.cheapest, m)
+    for a in range(m):
+        rest.anchor[a] = plan.cheapest[a, 0]
+
+
+@kernel
 def aim(plan: Plan, theta: Array) -> None:
     """Find the steady state of the model `theta`, which the regulator has just solved."""
     rest, n, last = plan.rest, plan.n, plan.layout.constant
@@ -152,21 +187,20 @@ def aim(plan: Plan, theta: Array) -> None:
             rest.drift[row] = drift
     input_covariance(plan, rest.damping, error_price(plan))
     for a in range(plan.m):
-        rest.damping[a, a] += NEGLIGIBLE_EFFECT**2
+        rest.damping[a, a] += _NEGLIGIBLE_EFFECT**2
     find_steady_state(rest, plan.lq, plan.error)
 
 
 @kernel
 def remember_rest(plan: Plan, low: Array, high: Array) -> None:
-    """Move `z_rest` halfway to the steady state, with its input held between low and high (m,)."""
+    """Move `z_rest` to the steady state, with its input held between low and high (m,)."""
     n, rest, z_rest = plan.n, plan.rest, plan.z_rest
     for i in range(n):
         # The state will not be hurried to a resting point beyond it, so the shift stays near.
         near = 1.0 + abs(plan.error[i])
-        resting = plan.reference[i] + min(max(rest.error[i], -near), near)
-        z_rest[i] = (z_rest[i] + resting) / 2.0
+        z_rest[i] = plan.reference[i] + min(max(rest.error[i], -near), near)
     for a in range(plan.m):
         for j in ages(plan.layout, a):
-            z_rest[j] = (z_rest[j] + min(max(rest.u[a], low[a]), high[a])) / 2.0
+            z_rest[j] = min(max(rest.u[a], low[a]), high[a])
     for j in range(plan.layout.loads, plan.layout.d):
         z_rest[j] = plan.z[j]

@@ -19,7 +19,7 @@ class StateTunables(Workspace):
     # σ_M, as σ_B: how far off each entry of a starting model is. More unlearns a poor one sooner,
     # and explores more around a good one.
     model_std: float = 0.04
-    # σ_max and σ_min, scales: the largest and smallest first guesses at the noise's deviation.
+    # σ_max and σ_min, scales: the largest and smallest usual guesses at the noise's deviation.
     # Raising the first suits noisier plants. Raising the second overlooks small first moves.
     # A plant at rest is also allowed an offset of ρ σ_min.
     loud_noise: float = 0.6
@@ -39,13 +39,13 @@ class StateTunables(Workspace):
     change_rate: float = 0.004
     # σ_c, per tick: how far a change moves an entry of A. More follows a large change sooner, and
     # forgets more after a small one.
-    change_std: float = 0.2
+    change_std: float = 0.35
     # p_u, per tick: the probability of a load, an outlier, a new noise level or another plant.
     # Each can explain any one sample, so they must be rare. More blames them before A and B.
     upset_rate: float = 1e-4
 
-    # β, standard deviations: the radius of the confidence set. Optimism is what first moves an
-    # actuator of unknown effect. More explores more.
+    # β, standard deviations: the first radius of the confidence set. Optimism is what first moves
+    # an actuator of unknown effect. More explores more.
     radius: float = 0.6
     # δ, a factor: the horizon is 1/(δ tr C_AA) ticks, over which the error in A adds up to the
     # size of the state. More plans less far ahead while A is uncertain.

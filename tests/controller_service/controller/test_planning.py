@@ -132,7 +132,7 @@ def test_the_gradient_search_finds_the_optimum_that_scipy_finds():
     root = 0.15 * rng.normal(size=(3, 3))
     layout = Layout(2, 1, past_inputs=0)
     plan, search = Plan(layout, StateTunables()), gradient_search.GradientSearch(layout, 1.0)
-    plan.tunables.radius = 1.0
+    search.radius = 1.0
     plan.lq.Q[:2, :2], plan.share[:2], plan.discount = np.eye(2), 1, 1.0
     plan.theta[:3, :2] = np.hstack([A - np.eye(2), B]).T
     plan.C[:3, :3], plan.error[:2] = root @ root.T, x

@@ -4,6 +4,9 @@ from scipy import integrate
 
 from controller_service import Controller
 from controller_service.adaptive.state.tunables import StateTunables
+from ofuctl.studies.auto_targets import one_input_reversed
+from ofuctl.studies.policies import run_policy
+from plant_sim import all_knowing, load_scenario
 from tests.support.loops import DOUBLE_INTEGRATOR, TANK, run
 
 
@@ -58,6 +61,28 @@ def test_a_stuck_reading_neither_winds_up_nor_ends_the_probing(seed):
     assert max(abs(controller.step([0.3, -0.1]).item()) for _ in range(3000)) < 10
     X, _, _ = run(controller, DOUBLE_INTEGRATOR, [1, 0], 100)
     assert np.abs(X[-1]).max() < 0.01
+
+
+@pytest.mark.parametrize("limit", [None, 10])
+@pytest.mark.parametrize("size", ["3x2", "6x3"])
+def test_an_unstable_plant_is_held_when_one_of_its_inputs_reverses(size, limit):
+    scenario = load_scenario(one_input_reversed(size, radius=1.2, noise=0.05, limit=limit))
+    after = slice(scenario.length // 2, None)
+    for seed in range(5):
+        cost = run_policy(scenario, "auto", {"past_samples": False}, seed).cost
+        assert cost[after].sum() < 1.5 * all_knowing(scenario, seed).cost[after].sum()
+
+
+@pytest.mark.parametrize("limits", [{}, {"u_min": -8, "u_max": 8}])
+@pytest.mark.parametrize(("n", "m"), [(1, 2), (2, 3), (3, 5)])
+def test_spare_inputs_rest_at_the_least_cost(n, m, limits):
+    rng = np.random.default_rng(m)
+    A, B, R = 0.8 * np.eye(n), rng.normal(size=(n, m)), rng.uniform(0.5, 2, m)
+    controller = Controller(n=n, m=m, R=np.diag(R), past_samples=False, **limits)
+    X, U, _ = run(controller, (A, B), np.zeros(n), 400, x_ref=np.ones(n), noise=0.01)
+    cheapest = (B / R).T @ np.linalg.solve((B / R) @ B.T, (np.eye(n) - A).sum(axis=1))
+    assert X[-100:].mean(axis=0) == pytest.approx(1, abs=0.01)
+    assert R @ U[-100:].mean(axis=0) ** 2 < 1.1 * R @ cheapest**2
 
 
 def test_the_tunables_stay_few():

@@ -45,6 +45,7 @@ def test_every_target_is_reported_and_an_absent_extra_is_named(tmp_path, monkeyp
     monkeypatch.setitem(sys.modules, "gym_electric_motor", None)
     monkeypatch.setattr(auto_targets, "_FAULT_SYSTEMS", ())
     monkeypatch.setattr(auto_targets, "_FAULT_SIZES", ("4x2",))
+    monkeypatch.setattr(auto_targets, "_REVERSALS", auto_targets._REVERSALS[:1])
     monkeypatch.setattr(auto_targets, "VARIANTS", {"auto": {}, "no probing": {"probing": 0}})
     with open_runner(tmp_path, 1) as runner:
         targets, ablation = auto_targets.run(runner, SeedChoice(1))
