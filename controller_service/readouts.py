@@ -4,9 +4,12 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from controller_service import margins
+from controller_service.adaptive import knowledge
 from controller_service.adaptive.auto import AutoMethod
 from controller_service.core import tick as io
 from controller_service.laws import law_of
+from controller_service.margins import Margins
 from controller_service.methods import registry
 from controller_service.response import Response, describe
 from protocol.arrays import Array
@@ -56,9 +59,47 @@ class Readouts:
 
     @property
     def response(self) -> Response | None:
-        """What has been learned, as gain, response time, dead time and noise."""
-        learned = self.learned
-        return None if learned is None else describe(learned, self.noise, self.settings.dt)
+        """What has been learned, as gain, response time, dead time and noise. None while the data
+        cannot tell."""
+        learned, method = self.learned, self._method
+        if learned is None:
+            return None
+        if isinstance(method, AutoMethod) and knowledge.uses_lags(method):
+            units = method.scaling.x_unit[:, None] / method.scaling.u_unit
+            gain_std = units * knowledge.lag_gain_std(method.lag.learner)
+        else:
+            gain_std = knowledge.frame_gain_std(self._loop)
+        return describe(learned, self.noise, self.settings.dt, gain_std)
+
+    @property
+    def ready(self) -> bool:
+        """Whether the model is known well enough to control at full strength."""
+        method, loop = self._method, self._loop
+        if isinstance(method, AutoMethod) and knowledge.uses_lags(method):
+            return bool(method.lag.pilot.trial.ready and method.lag.learner.has_law)
+        needed = min(loop.m, loop.n - int(self.settings.x_free.sum()))
+        return bool(loop.has_law) and knowledge.answering_states(loop) >= max(needed, 1)
+
+    @property
+    def phase(self) -> str | None:
+        """What `auto` is doing: "hold", "probe", "control" or "recover". None for other methods."""
+        method = self._method
+        return knowledge.phase(method).name.lower() if isinstance(method, AutoMethod) else None
+
+    @property
+    def margins(self) -> Margins | None:
+        """Of the law in force, on the learned model. None without a law."""
+        method, terms = self._method, (self.settings.dt or 1.0, self.settings.max_sensitivity)
+        if isinstance(method, AutoMethod) and knowledge.uses_lags(method):
+            learner = method.lag.learner
+            sensitivity = knowledge.lag_sensitivity(learner)
+            return (
+                margins.from_sensitivity(*sensitivity, *terms)
+                if learner.has_law and learner.law.converged
+                else None
+            )
+        learned, law = self.learned, self.law
+        return None if learned is None or law is None else margins.of_law(learned, law, *terms)
 
     @property
     def law(self) -> Law | None:

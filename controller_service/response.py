@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
@@ -36,6 +36,7 @@ class Response:
     dead_time : that of the first-order lag through the 28% and 63% points, or where a ramp's
         tangent starts, or the wait before an unstable pair moves.
     noise : the standard deviation of each sensor.
+    gain_std : the standard deviation of `gain`.
     """
 
     gain: Array
@@ -44,6 +45,11 @@ class Response:
     dead_time: Array
     noise: Array
     time_unit: str = "s"
+    gain_std: Array = field(default_factory=lambda: np.array(np.nan))
+
+    def __post_init__(self) -> None:
+        known = np.where(np.isfinite(self.gain), self.gain_std, np.nan)
+        object.__setattr__(self, "gain_std", known)
 
     def as_dict(self) -> dict[str, Any]:
         """Plain lists that JSON can hold, with None for NaN."""
@@ -58,7 +64,8 @@ class Response:
         """The reverse of `as_dict`."""
         names = ("gain", "slope", "response_time", "dead_time", "noise")
         arrays = {name: np.array(values[name], float) for name in names}
-        return cls(**arrays, time_unit=values["time_unit"])
+        gain_std = np.array(values.get("gain_std"), float)
+        return cls(**arrays, time_unit=values["time_unit"], gain_std=gain_std)
 
     def text(self, i: int, j: int) -> str:
         """One line on how state `i` answers input `j`."""
@@ -68,7 +75,9 @@ class Response:
             return "no lasting effect"
         if math.isfinite(gain):
             time = f"response time {_figure(self.response_time[i, j])} {unit}"
-            return f"gain {_figure(gain)}, {time}, {dead}"
+            std = self.gain_std[i, j]
+            doubt = f" ± {float(f'{std:.2g}'):g}" if math.isfinite(std) else ""
+            return f"gain {_figure(gain)}{doubt}, {time}, {dead}"
         if math.isfinite(slope):
             return f"integrates at {_figure(slope)} per {unit.replace('ticks', 'tick')}, {dead}"
         return f"does not settle by itself, {dead}"
@@ -91,7 +100,9 @@ def _figure(value: float) -> str:
     return f"{float(f'{value:.3g}'):g}"
 
 
-def describe(model: StartingModel, noise: ArrayLike, dt: float | None) -> Response:
+def describe(
+    model: StartingModel, noise: ArrayLike, dt: float | None, gain_std: ArrayLike = np.nan
+) -> Response:
     """Read the figures off the model's step response. `noise` is (n,), or one number.
 
     A lag of more than about 100,000 blocks counts as an integrator.
@@ -123,6 +134,7 @@ def describe(model: StartingModel, noise: ArrayLike, dt: float | None) -> Respon
             dead_time=np.where(fades, np.nan, dead.clip(0)),
             noise=np.full(len(model.A), noise, float),
             time_unit="s" if dt else "ticks",
+            gain_std=np.array(gain_std, float),
         )
 
 

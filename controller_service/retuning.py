@@ -5,13 +5,14 @@ from controller_service.adaptive.auto import AutoMethod
 from controller_service.methods.registry import Method
 from protocol.errors import SettingsError
 from protocol.levels import same_levels
+from protocol.limits import AT_START
 from protocol.settings import LIVE, Settings
 
 
 def retuned(snapshot: snapshots.Snapshot, before: Settings, after: Settings) -> Method:
     """Raises SettingsError for a change that a running loop cannot take."""
     old, new = before.as_dict(), after.as_dict()
-    if fixed := [name for name in new if name not in LIVE and new[name] != old[name]]:
+    if fixed := [name for name in new if name not in LIVE + AT_START and new[name] != old[name]]:
         raise SettingsError(f"{', '.join(fixed)} cannot change while the loop runs")
     if not same_levels(before.u_min, after.u_min, after.u_step):
         raise SettingsError("u_min can only move by a whole number of u_step")

@@ -8,21 +8,22 @@ import math
 
 import numpy as np
 
-from controller_service.adaptive import lag_loop, preview
-from controller_service.adaptive import selection as arbitration
+from controller_service.adaptive import lag_loop, memory, preview
+from controller_service.adaptive import selection as selecting
+from controller_service.adaptive.lag import learner as knows
 from controller_service.adaptive.lag import learning
-from controller_service.adaptive.lag import pilot as piloting
 from controller_service.adaptive.lag.learner import LagLearner
 from controller_service.adaptive.lag.regulator import project
 from controller_service.adaptive.lag_loop import LagLoop
 from controller_service.adaptive.preview import Preview
 from controller_service.adaptive.scaling import Scaling, scaled_input
-from controller_service.adaptive.selection import Arbiter
+from controller_service.adaptive.selection import Selection
 from controller_service.adaptive.state import learner as state_learner
 from controller_service.adaptive.state import look_back
-from controller_service.adaptive.state.authority import GentleStart, bound_inputs, restrain
+from controller_service.adaptive.state.authority import GentleStart, bound_inputs, hurry, restrain
 from controller_service.adaptive.state.learner import SEARCH_STEPS, StateLearner
 from controller_service.adaptive.state.look_back import LookBack
+from controller_service.adaptive.step_models import StepModels
 from controller_service.core import tick as io
 from controller_service.core.handover import is_overdue, set_bounds
 from controller_service.core.tick import Loop
@@ -36,12 +37,10 @@ from protocol.glitches import LAG_TICKS, USUAL_JUMP
 from protocol.settings import Settings, StartingModel
 
 # Raise this whenever a KEPT field of either learner changes its name, shape or meaning.
-DESIGN = 2
+DESIGN = 3
 
 # The origin follows the set-point, but stays within this many scales of the state.
 _MAX_ORIGIN_DISTANCE = 100.0
-# An applied input this far from the one sent, in scaled units, means that another is driving.
-_SHADOW_DISTANCE = 0.02
 
 
 class AutoMethod(Workspace):
@@ -49,7 +48,7 @@ class AutoMethod(Workspace):
     # Units of optional work: the search's steps, then the law that is handed over.
     units: int
     scaling: Scaling
-    arbiter: Arbiter
+    selection: Selection
     lag: LagLoop
     # The state learner with its plain bank, and with the one that looks back.
     states: tuple[StateLearner, ...]
@@ -61,8 +60,8 @@ class AutoMethod(Workspace):
     u: Vector
     outcome: int
     KEPT = (
-        *("loop", "scaling", "arbiter", "lag", "states", "look_back", "start", "preview"),
-        "state_listened",
+        *("loop", "scaling", "selection", "lag", "states", "look_back", "start"),
+        *("preview", "state_listened"),
     )
 
     def __init__(self, settings: Settings) -> None:
@@ -71,10 +70,11 @@ class AutoMethod(Workspace):
         layouts, self.lag = look_back.layouts(settings), LagLoop(settings, scaling)
         self.states = tuple(StateLearner(settings, scaling, layout) for layout in layouts)
         self.start = GentleStart(settings.m, settings.model is not None)
+        self._give_first_step(settings)
         self.preview = Preview(settings)
-        self.arbiter = Arbiter(self.lag.learner, settings)
+        self.selection = Selection(self.lag.learner, settings)
         unknown = settings.past_samples and settings.model is None
-        self.look_back = LookBack(unknown and len(layouts) > 1 and not self.arbiter.lag_in_charge)
+        self.look_back = LookBack(unknown and len(layouts) > 1 and self.selection.two_sided != 0)
         loop.A[:] = np.eye(settings.n)
         if settings.model is not None:
             loop.A[:], loop.B[:], loop.c[:] = settings.model.folded()
@@ -83,8 +83,10 @@ class AutoMethod(Workspace):
     def floats(settings: Settings) -> int:
         """An upper bound on the memory that one of these takes, in floats."""
         states = sum(map(StateLearner.floats, look_back.layouts(settings)))
-        lag = LagLearner.floats(settings.n, settings.m, len(settings.d_scale))
-        return states + lag + Preview.floats(settings)
+        lag = LagLearner.floats(
+            settings.n, settings.m, len(settings.d_scale), memory.places(settings.n)
+        )
+        return states + lag + StepModels.floats() + Preview.floats(settings)
 
     def adopt(self, settings: Settings) -> bool:
         """Bring the weights and limits of `settings` into the kept units. False if damaged."""
@@ -95,12 +97,17 @@ class AutoMethod(Workspace):
             return False
         if len(self.states) == 1:
             self.look_back.chosen = self.look_back.ticks_left = 0
+        self._give_first_step(settings)
         states = all(state.adopt(settings, scaling) for state in self.states)
         return states and self.lag.adopt(settings, scaling)
 
+    def _give_first_step(self, settings: Settings) -> None:
+        if settings.u_probe is not None:
+            self.start.given_step[:] = settings.u_probe / self.scaling.u_unit
+
     def retune(self) -> None:
         """The weights or limits have changed, so every law is worked out again."""
-        self.lag.learner.stale, self.lag.fallback_law.stride = 1, 0
+        self.lag.learner.stale, self.lag.fallback_law.stride, self.lag.published = 1, 0, -1
         for state in self.states:
             state.law_holds = 0
 
@@ -110,7 +117,7 @@ class AutoMethod(Workspace):
 
     def learned(self) -> StartingModel | None:
         """The model of the learner in charge, in the rig's units. None until it has one."""
-        if self.arbiter.lag_in_charge:
+        if self.selection.lag_in_charge:
             return self.lag.learned(self.scaling)
         return self.states[self.look_back.chosen].learned(self.loop, self.scaling)
 
@@ -142,14 +149,14 @@ def advance(method: AutoMethod, begin: bool, units: int, finish: bool) -> int:
 @kernel
 def _prefetch(method: AutoMethod) -> None:
     prefetch(method)
-    prefetch(method.arbiter)
+    prefetch(method.selection)
     prefetch(method.lag)
     prefetch(method.scaling)
     prefetch_all(method.start)
     prefetch_all(method.loop)
     if method.state_listened:
         prefetch_all(_state(method))
-    if method.arbiter.lag_in_charge:
+    if method.selection.lag_in_charge:
         prefetch_all(method.lag)
     else:
         prefetch(method.lag.learner)
@@ -157,43 +164,43 @@ def _prefetch(method: AutoMethod) -> None:
 
 @kernel
 def _begin(method: AutoMethod) -> None:
-    loop, scaling, arbiter, bounds = (
+    loop, scaling, selection, bounds = (
         method.loop,
         method.scaling,
-        method.arbiter,
+        method.selection,
         method.start.bounds,
     )
-    loop.glitch_ticks = LAG_TICKS if arbiter.lag_in_charge else 1
+    loop.glitch_ticks = LAG_TICKS if selection.lag_in_charge else 1
     method.outcome = io.admit(loop)
     was_read = not method.outcome & io.NO_INPUT
-    unread = lag_loop.record(method.lag, loop, scaling, was_read, not arbiter.lag_in_charge)
-    arbitration.note_gap(arbiter, unread, was_read)
+    unread = lag_loop.record(method.lag, loop, scaling, was_read, selection.lag_in_charge != 0)
+    selecting.note_gap(selection, unread, was_read)
     if not was_read:
         return
-    error, listens = _move_origin(loop, scaling), arbitration.hears_state(arbiter)
+    error, listens = _move_origin(loop, scaling), selecting.hears_state(selection)
     has_sample = listens and method.state_listened != 0 and loop.unbroken > 0
+    has_sample &= lag_loop.is_informative(method.lag)
     outcome = _learn_state(method, has_sample and not loop.orders.frozen)
-    favoured = arbitration.favours_lag(arbiter, _state(method))
+    favoured = selecting.favours_lag(selection, _state(method))
     rival = method.states[0] if favoured else _state(method)
-    arbitration.note_score(arbiter, rival)
-    if arbitration.hears_lag(arbiter):
-        method.outcome |= lag_loop.learn(method.lag, loop, arbiter.lag_in_charge != 0)
+    selecting.note_score(selection, rival)
+    if selecting.hears_lag(selection):
+        method.outcome |= lag_loop.learn(method.lag, loop, selection.lag_in_charge != 0)
     looks_back = method.look_back.chosen != 0
-    changed_hands = not loop.orders.frozen and arbitration.judge(
-        arbiter, loop, looks_back, favoured
+    changed_hands = not loop.orders.frozen and selecting.judge(
+        selection, loop, looks_back, favoured, method.lag.pilot.trial.proven != 0
     )
-    bound_inputs(method.start, loop, scaling, error, arbitration.may_widen(arbiter))
-    if changed_hands and arbiter.lag_in_charge:
-        piloting.take_over(method.lag.pilot)
-        method.lag.fallback_law.stride = 0
-    if arbiter.lag_in_charge and method.lag.learner.has_law:
+    if changed_hands and not selection.lag_in_charge and method.lag.learner.designs == 0:
+        hurry(method.start)
+    bound_inputs(method.start, loop, scaling, error, selecting.may_widen(selection))
+    if changed_hands and selection.lag_in_charge:
+        lag_loop.take_over(method.lag)
+    if selection.lag_in_charge and method.lag.learner.has_law:
         look_back.drop(method.look_back)
-    method.state_listened = listens or not arbiter.lag_in_charge
+    method.state_listened = listens or not selection.lag_in_charge
     for k in range(look_back.banks_running(method.look_back) if method.state_listened else 0):
         state_learner.take_reading(method.states[k], loop, scaling)
-    if arbiter.lag_in_charge:
-        method.outcome |= outcome & (io.NUMERICAL_FAILURE | io.MODEL_LOST)
-    else:
+    if not selection.lag_in_charge:
         _report_state(method, outcome)
         method.outcome |= state_learner.start_plan(_state(method), loop, scaling, bounds)
 
@@ -211,6 +218,9 @@ def _learn_state(method: AutoMethod, has_sample: bool) -> int:
         states[k].scored = 0
         own = state_learner.learn(states[k], method.loop, method.scaling) if has_sample else 0
         outcome |= own if k == method.look_back.chosen else 0
+        if own & io.MODEL_LOST:
+            # On standby, it starts again from its priors and disturbs nothing else.
+            states[k].placed = 0
     look_back.compare(method.look_back, states[0], states[banks - 1])
     return outcome
 
@@ -242,16 +252,16 @@ def _move_origin(loop: Loop, scaling: Scaling) -> float:
 
 @kernel
 def _search(method: AutoMethod) -> None:
-    if not method.arbiter.lag_in_charge:
+    if not method.selection.lag_in_charge:
         method.loop.frame[io.TRIED] += state_learner.search(_state(method))
-    if arbitration.hears_lag(method.arbiter) and not method.loop.orders.frozen:
+    if selecting.hears_lag(method.selection) and not method.loop.orders.frozen:
         method.loop.frame[io.TRIED] += learning.search(method.lag.learner)
 
 
 @kernel
 def _renew_law(method: AutoMethod) -> None:
-    if method.arbiter.lag_in_charge:
-        method.outcome |= lag_loop.renew_law(method.lag, method.loop, method.scaling)
+    if method.selection.lag_in_charge:
+        lag_loop.renew_law(method.lag, method.loop)
     else:
         method.outcome |= state_learner.hand_over_law(
             _state(method), method.loop, method.scaling, False
@@ -261,15 +271,14 @@ def _renew_law(method: AutoMethod) -> None:
 @kernel
 def _act(method: AutoMethod) -> None:
     loop, scaling, state, bounds = method.loop, method.scaling, _state(method), method.start.bounds
-    followed = not loop.orders.manual
-    for a in range(loop.m):
-        followed &= abs(loop.past_u[0, a] - loop.u[a]) <= _SHADOW_DISTANCE * scaling.u_unit[a]
-    if method.arbiter.lag_in_charge:
-        method.outcome |= lag_loop.act(
-            method.lag, loop, scaling, followed and not loop.orders.frozen
-        )
-        u, resting_error = method.lag.pilot.u, piloting.resting_error(method.lag.pilot)
-        low, high = method.lag.pilot.trusted_low, method.lag.pilot.trusted_high
+    lag, ours = method.lag, not (loop.orders.manual or method.lag.excitation.shadow)
+    followed = ours and lag.excitation.followed != 0
+    if method.selection.lag_in_charge:
+        method.outcome |= lag_loop.act(lag, loop, scaling, ours)
+        u, resting_error = lag.pilot.u, knows.resting_error(lag.learner)
+        low, high = lag.pilot.authority.trusted_low, lag.pilot.authority.trusted_high
+        if not lag.learner.has_law:
+            low, high = lag.learner.law.low, lag.learner.law.high
     else:
         if is_overdue(loop.terms, loop.frame[io.WORK] >= method.units, loop.has_law != 0):
             method.outcome |= state_learner.hand_over_law(state, loop, scaling, True)
@@ -292,14 +301,14 @@ def _plan(method: AutoMethod, u: Array, low: Array, high: Array) -> None:
     """Revise the scaled u (m,) of the learner in charge, which may go from `low` to `high`."""
     loop, scaling, planner = method.loop, method.scaling, method.preview.planner
     learner, pilot, wanted = method.lag.learner, method.lag.pilot, planner.wanted
-    if loop.orders.manual or (method.arbiter.lag_in_charge and learner.waiting):
+    if loop.orders.manual or (method.selection.lag_in_charge and not learner.has_law):
         release(planner)
     else:
-        if method.arbiter.lag_in_charge:
+        if method.selection.lag_in_charge:
             preview.describe_lag(planner.closed, learner)
         else:
             preview.describe_state(planner.closed, _state(method), scaling)
-        unbounded = learner.law.wanted if method.arbiter.lag_in_charge else _state(method).wanted
+        unbounded = learner.law.wanted if method.selection.lag_in_charge else _state(method).wanted
         inside = True
         for a in range(loop.m):
             inside &= max(low[a], scaled_input(scaling, a, loop.low[a])) < u[a]

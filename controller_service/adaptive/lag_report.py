@@ -44,6 +44,17 @@ def publish_model(law: LagLaw, loop: Loop, scaling: Scaling) -> None:
 
 
 @kernel
+def withdraw_model(loop: Loop) -> None:
+    """x′ = x: the data cannot tell yet."""
+    for i in range(loop.n):
+        loop.c[i] = 0.0
+        for j in range(loop.n):
+            loop.A[i, j], loop.A_std[i, j] = i == j, 0.0
+        for j in range(loop.m):
+            loop.B[i, j] = loop.B_std[i, j] = 0.0
+
+
+@kernel
 def publish_law(law: FallbackLaw, target: Target, loop: Loop, scaling: Scaling) -> None:
     """The error is the mean of the last few readings, and its slope that from first to last."""
     n, m = loop.n, loop.m

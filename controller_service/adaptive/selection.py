@@ -11,10 +11,11 @@ import numpy as np
 from controller_service.adaptive.lag import learner as knows
 from controller_service.adaptive.lag.decimation import change_level
 from controller_service.adaptive.lag.fit import is_significant
-from controller_service.adaptive.lag.history import BLOCKS, block
+from controller_service.adaptive.lag.history import BLOCKS, EXCITED, block
 from controller_service.adaptive.lag.learner import LagLearner
 from controller_service.adaptive.lag.structure import ORDER, SMOOTHING
 from controller_service.adaptive.lag.update import LOG_NORMALISER
+from controller_service.adaptive.lag_loop import starts_with_lags
 from controller_service.adaptive.state.learner import StateLearner
 from controller_service.core.tick import Loop
 from controller_service.numerics import matrices as mx
@@ -47,13 +48,15 @@ _FREE_TICKS = 2
 _PROMISING = 0.4
 # A steady drift goes twice as far in twice the time. A runaway goes this many times as far.
 _RUNAWAY_GROWTH = 2.5
+# An error that grows within so many ticks of the start leaves the lag learner's search no time.
+_QUICK_TICKS = 12
 # A plant whose every move is this uncertain, in scales, is being jostled.
 _JOSTLED = 0.05
 # With a smaller share of ticks read, the state learner hardly sees two readings in a row.
 _LEAST_READ = 0.6
 
 
-class Arbiter(Workspace):
+class Selection(Workspace):
     lag: LagLearner
     lag_allowed: int
     two_sided: int
@@ -67,6 +70,8 @@ class Arbiter(Workspace):
     read_share: float = 1.0
     awake_ticks: int = _WAKING_TICKS
     erring_ticks: int
+    # Whether the state learner is taking in a change, which it does sooner than the other could.
+    has_just_changed: int
     # While these last, the state learner is on trial, and may make only small moves.
     trial_ticks: int
     holds_back: int = 1
@@ -75,148 +80,156 @@ class Arbiter(Workspace):
     by_default: int
     KEPT = (
         *("lag_in_charge", "scores", "last_error", "covariance", "variance", "read_share"),
-        *("awake_ticks", "erring_ticks", "trial_ticks", "holds_back", "promising_ticks"),
-        "by_default",
+        *("awake_ticks", "erring_ticks", "trial_ticks", "holds_back"),
+        *("promising_ticks", "by_default"),
     )
 
     def __init__(self, lag: LagLearner, settings: Settings) -> None:
         self.lag, self.lag_allowed = lag, settings.past_samples
         self.scores, self.last_error = np.full(BLOCKS, _UNSCORED), mx.zeros(lag.n)
         span = settings.u_max - settings.u_min
-        room = np.minimum(settings.u_max - settings.u_safe, settings.u_safe - settings.u_min)
-        self.two_sided = bool((room >= lag.tunables.stair * span / 2).all())
         self.has_range = bool(np.isfinite(span).all())
-        if not self.lag_allowed or settings.model is not None:
-            self.lag_in_charge = self.lag_allowed and lag.has_law
-        elif settings.direction is not None or settings.response_time is not None:
-            self.lag_in_charge = True
-        elif self.has_range:
-            # An input that can go only one way balances nothing, so there is time for a step test.
-            self.lag_in_charge = not self.two_sided
-            self.trial_ticks = 0 if self.lag_in_charge else 2 * (settings.n + settings.m + 1)
+        self.lag_in_charge = self.lag_allowed and starts_with_lags(settings)
+        self.two_sided = not starts_with_lags(settings)
+        if self.lag_allowed and self.has_range and settings.model is None and self.two_sided:
+            if settings.n == 1:
+                self.lag_in_charge = self.by_default = 1
+            else:
+                self.trial_ticks = 2 * (settings.n + settings.m + 1)
 
 
 @kernel
-def hears_state(arbiter: Arbiter) -> bool:
-    lag = arbiter.lag
-    return not arbiter.lag_in_charge or (lag.level == 0 and not knows.is_at_rest(lag))
+def hears_state(selection: Selection) -> bool:
+    lag = selection.lag
+    return not selection.lag_in_charge or (
+        selection.two_sided != 0 and lag.level == 0 and lag.sample[EXCITED] > 0.0
+    )
 
 
 @kernel
-def hears_lag(arbiter: Arbiter) -> bool:
-    return arbiter.lag_allowed != 0 and (arbiter.lag_in_charge != 0 or arbiter.awake_ticks > 0)
+def hears_lag(selection: Selection) -> bool:
+    return selection.lag_allowed != 0 and (
+        selection.lag_in_charge != 0 or selection.awake_ticks > 0
+    )
 
 
 @kernel
-def favours_lag(arbiter: Arbiter, in_use: StateLearner) -> bool:
+def favours_lag(selection: Selection, in_use: StateLearner) -> bool:
     """At the start and within a range, the lag learner need only beat the plain bank.
 
     It deals better with a noisy sensor, but worse with a plant that is jostled on every tick.
     """
     quiet = in_use.bank.level[in_use.bank.best] <= _JOSTLED**2
-    return arbiter.has_range != 0 and arbiter.lag.history.ticks <= _WAKING_TICKS and quiet
+    return selection.has_range != 0 and selection.lag.history.ticks <= _WAKING_TICKS and quiet
 
 
 @kernel
-def may_widen(arbiter: Arbiter) -> bool:
+def may_widen(selection: Selection) -> bool:
     return not (
-        arbiter.trial_ticks and arbiter.holds_back and arbiter.lag.history.ticks > _FREE_TICKS
+        selection.trial_ticks and selection.holds_back and selection.lag.history.ticks > _FREE_TICKS
     )
 
 
 @kernel
-def note_gap(arbiter: Arbiter, unread: int, was_read: bool) -> None:
+def note_gap(selection: Selection, unread: int, was_read: bool) -> None:
     """The history has just taken so many ticks without a reading, and then perhaps one with."""
-    last = arbiter.lag.history.ticks - was_read
+    last = selection.lag.history.ticks - was_read
     for tick in range(last - min(unread, BLOCKS), last):
-        arbiter.scores[tick & (BLOCKS - 1)] = _UNSCORED
+        selection.scores[tick & (BLOCKS - 1)] = _UNSCORED
     # One long gap says nothing of the next.
-    arbiter.read_share -= arbiter.read_share * min(unread, 2) / _MEMORY_TICKS
-    arbiter.read_share += (1.0 - arbiter.read_share) * was_read / _MEMORY_TICKS
+    selection.read_share -= selection.read_share * min(unread, 2) / _MEMORY_TICKS
+    selection.read_share += (1.0 - selection.read_share) * was_read / _MEMORY_TICKS
 
 
 @kernel
-def note_score(arbiter: Arbiter, state: StateLearner) -> None:
+def note_score(selection: Selection, state: StateLearner) -> None:
     """Keep the state learner's record for this tick."""
     score, keep = _UNSCORED, 1.0 - 1.0 / _MEMORY_TICKS
-    arbiter.awake_ticks = max(arbiter.awake_ticks - 1, 0)
+    selection.awake_ticks = max(selection.awake_ticks - 1, 0)
+    bank = state.bank
+    selection.has_just_changed = bank.changed_at[bank.best] > max(
+        bank.samples - _MEMORY_TICKS, _WAKING_TICKS
+    )
     if state.scored:
         score = state.log_density
-        arbiter.covariance = keep * arbiter.covariance + mx.dot(state.error, arbiter.last_error)
-        arbiter.variance = keep * arbiter.variance + mx.dot(state.error, state.error)
-        mx.copy_vector(arbiter.last_error, state.error)
-        erring = knows.real_error(arbiter.lag) > _EXCITED
-        arbiter.erring_ticks = arbiter.erring_ticks + 1 if erring else 0
-        if _is_coloured(arbiter) or arbiter.erring_ticks > _WAKING_TICKS:
-            arbiter.awake_ticks = _WAKING_TICKS
-    arbiter.scores[(arbiter.lag.history.ticks - 1) & (BLOCKS - 1)] = score
+        selection.covariance = keep * selection.covariance + mx.dot(
+            state.error, selection.last_error
+        )
+        selection.variance = keep * selection.variance + mx.dot(state.error, state.error)
+        mx.copy_vector(selection.last_error, state.error)
+        erring = knows.real_error(selection.lag) > _EXCITED
+        selection.erring_ticks = selection.erring_ticks + 1 if erring else 0
+        if _is_coloured(selection) or selection.erring_ticks > _WAKING_TICKS:
+            selection.awake_ticks = _WAKING_TICKS
+    selection.scores[(selection.lag.history.ticks - 1) & (BLOCKS - 1)] = score
 
 
 @kernel
-def _is_coloured(arbiter: Arbiter) -> bool:
+def _is_coloured(selection: Selection) -> bool:
     """Errors too small to matter count as white."""
-    n = arbiter.lag.n
-    variance = arbiter.variance + n * _MEMORY_TICKS * arbiter.lag.tunables.accuracy**2
+    n = selection.lag.n
+    variance = selection.variance + n * _MEMORY_TICKS * selection.lag.tunables.accuracy**2
     by_chance = _COLOURED / math.sqrt(2.0 * n * _MEMORY_TICKS)
-    return abs(arbiter.covariance) > max(by_chance, _LEAST_CORRELATION) * variance
+    return abs(selection.covariance) > max(by_chance, _LEAST_CORRELATION) * variance
 
 
 @kernel
-def judge(arbiter: Arbiter, loop: Loop, looks_back: bool, favoured: bool) -> bool:
+def judge(selection: Selection, loop: Loop, looks_back: bool, favoured: bool, proven: bool) -> bool:
     """Returns whether the charge has just changed hands."""
-    lag, before = arbiter.lag, arbiter.lag_in_charge
+    lag, before = selection.lag, selection.lag_in_charge
     odds = lag.tunables.restart_odds
-    if arbiter.read_share <= _LEAST_READ:
-        arbiter.lag_in_charge = arbiter.lag_allowed
-    elif arbiter.trial_ticks:
-        _try_state(arbiter, loop)
-    elif not before and hears_lag(arbiter):
+    if selection.read_share <= _LEAST_READ:
+        selection.lag_in_charge = selection.lag_allowed
+    elif selection.trial_ticks:
+        _try_state(selection, loop)
+    elif not before and hears_lag(selection) and not (selection.has_just_changed and lag.n > 1):
         if not _has_found_lag(lag):
             odds *= _UNSURE * max(lag.n, _UNSURE * (lag.history.ticks > _WAKING_TICKS))
         else:
             # A state learner that cannot get rid of an error has no benefit of the doubt.
-            odds *= lag.n * (arbiter.erring_ticks < _WAKING_TICKS)
-        adequate = not _is_coloured(arbiter) if lag.history.ticks > _MEMORY_TICKS else looks_back
-        risky = not arbiter.has_range or (looks_back and not favoured)
+            odds *= lag.n * (selection.erring_ticks < _WAKING_TICKS)
+        adequate = not _is_coloured(selection) if lag.history.ticks > _MEMORY_TICKS else looks_back
+        risky = not selection.has_range or (looks_back and not favoured)
         if (adequate and risky) or (looks_back and not knows.is_significant(lag)):
             # A handover may lose an unstable plant, so a model that may lack nothing is kept.
             odds = math.inf
-        arbiter.lag_in_charge = _lead_of_lag(arbiter, lag.tunables.accuracy) > odds
-    elif before and _is_running_away(arbiter):
-        arbiter.lag_in_charge, arbiter.by_default, arbiter.awake_ticks = 0, 0, _WAKING_TICKS
+        selection.lag_in_charge = _lead_of_lag(selection, lag.tunables.accuracy) > odds
+    elif before and _is_running_away(selection):
+        selection.lag_in_charge, selection.by_default, selection.awake_ticks = 0, 0, _WAKING_TICKS
         change_level(lag, 0)
-    elif before and hears_state(arbiter) and _may_be_plain(arbiter):
-        if _is_coloured(arbiter):
+    elif before and not proven and hears_state(selection) and _may_be_plain(selection):
+        if _is_coloured(selection):
             odds *= _UNSURE
-        elif arbiter.two_sided and knows.is_significant(lag) and not _has_found_lag(lag):
+        elif selection.two_sided and knows.is_significant(lag) and not _has_found_lag(lag):
             # Where both would do and the plant may be unstable, the quicker learner is safer.
             odds = -odds / _UNSURE
-        arbiter.lag_in_charge = _lead_of_lag(arbiter, _GOOD_ENOUGH) > -odds
-        arbiter.awake_ticks = _WAKING_TICKS
-    if arbiter.lag_in_charge:
-        arbiter.trial_ticks = 0
-    return arbiter.lag_in_charge != before
+        selection.lag_in_charge = _lead_of_lag(selection, _GOOD_ENOUGH) > -odds
+        selection.awake_ticks = _WAKING_TICKS
+    if selection.lag_in_charge:
+        selection.trial_ticks = 0
+    return selection.lag_in_charge != before
 
 
 @kernel
-def _is_running_away(arbiter: Arbiter) -> bool:
-    """Whether the plant has gone far by itself, and ever faster, before answering a step test."""
-    lag, history = arbiter.lag, arbiter.lag.history
-    arbiter.by_default &= not lag.has_law and history.ticks < _WAKING_TICKS
+def _is_running_away(selection: Selection) -> bool:
+    """Whether the plant has left its set-point at once, or ever faster, before answering a step test."""
+    lag, history = selection.lag, selection.lag.history
+    selection.by_default &= not lag.has_law and history.ticks < _WAKING_TICKS
     away = False
-    for i in range(lag.n if arbiter.by_default else 0):
+    for i in range(lag.n if selection.by_default else 0):
         early = 0.0
         for tick in range(history.ticks // 2 + 1):
             early = max(early, abs(block(history, 0, tick)[i] - history.first[i]))
-        away |= abs(lag.sample[i] - history.first[i]) > max(1.0, _RUNAWAY_GROWTH * early)
+        grown = abs(knows.error(lag, i)) - abs(lag.reference[i] - history.first[i])
+        away |= grown > max(1.0, _RUNAWAY_GROWTH * early)
+        away |= history.ticks <= _QUICK_TICKS and grown > knows.MOVE
     return away
 
 
 @kernel
-def _may_be_plain(arbiter: Arbiter) -> bool:
-    """Only a plant that may be running away is handed over before the lag learner has seen it."""
-    seen = knows.is_significant(arbiter.lag) or arbiter.two_sided != 0
-    return seen and knows.longest_delay(arbiter.lag) <= 1.0
+def _may_be_plain(selection: Selection) -> bool:
+    """A single reading stays with the law that keeps its margins."""
+    return selection.lag.n > 1 and knows.longest_delay(selection.lag) <= 1.0
 
 
 @kernel
@@ -230,9 +243,9 @@ def _has_found_lag(lag: LagLearner) -> bool:
 
 
 @kernel
-def _try_state(arbiter: Arbiter, loop: Loop) -> None:
+def _try_state(selection: Selection, loop: Loop) -> None:
     """The trial is passed once the plant has moved by a scale, or is clearly or long quick."""
-    lag, moved, certainty = arbiter.lag, 0.0, 0.0
+    lag, moved, certainty = selection.lag, 0.0, 0.0
     for i in range(loop.n):
         moved += (lag.sample[i] - lag.history.first[i]) ** 2
         for j in range(loop.m):
@@ -240,28 +253,28 @@ def _try_state(arbiter: Arbiter, loop: Loop) -> None:
             if effect > _QUICK:
                 certainty = max(certainty, abs(loop.B[i, j]) / loop.B_std[i, j])
     promise = max(certainty / lag.tunables.significance, math.sqrt(moved))
-    arbiter.holds_back = promise < _PROMISING
-    arbiter.promising_ticks += not arbiter.holds_back
-    if promise > 1.0 or arbiter.promising_ticks > _MEMORY_TICKS:
-        arbiter.trial_ticks = 0
-    elif arbiter.holds_back and knows.largest_error(lag) > _EXCITED:
-        arbiter.trial_ticks -= 1
-        arbiter.lag_in_charge = arbiter.by_default = arbiter.trial_ticks == 0
+    selection.holds_back = promise < _PROMISING
+    selection.promising_ticks += not selection.holds_back
+    if promise > 1.0 or selection.promising_ticks > _MEMORY_TICKS:
+        selection.trial_ticks = 0
+    elif selection.holds_back and knows.largest_error(lag) > _EXCITED:
+        selection.trial_ticks -= 1
+        selection.lag_in_charge = selection.by_default = selection.trial_ticks == 0
 
 
 @kernel
-def _lead_of_lag(arbiter: Arbiter, accuracy: float) -> float:
+def _lead_of_lag(selection: Selection, accuracy: float) -> float:
     """The log-odds for the lag learner, from recent ticks. Neither gains by beating `accuracy`."""
-    lag, lead = arbiter.lag, 0.0
+    lag, lead = selection.lag, 0.0
     enough = lag.n * (LOG_NORMALISER - math.log(accuracy))
     # The first ticks only score the priors.
     last = lag.fits[0].next
     for tick in range(max(last - _WAKING_TICKS, lag.m + 1), last):
         place = tick & (BLOCKS - 1)
-        if arbiter.scores[place] < _UNSCORED and lag.fits[0].scores[place] != 0.0:
+        if selection.scores[place] < _UNSCORED and lag.fits[0].scores[place] != 0.0:
             score = 0.0
             for i in range(lag.n):
                 score += lag.fits[i].scores[place]
-            gain = min(score, enough) - min(arbiter.scores[place], enough)
+            gain = min(score, enough) - min(selection.scores[place], enough)
             lead += min(gain, _MOST_GAIN * lag.n)
     return lead

@@ -6,8 +6,8 @@ from controller_service.numerics.kernels import kernel
 from controller_service.numerics.workspace import Matrix, Vector, Workspace
 from protocol.settings import Settings
 
-# Ticks at full effort, for a plant that has never answered. `auto`'s first staircase adds up to
-# this in about 1,300 ticks, which outlasts the longest dead time that it caters for.
+# Ticks at full effort, for a plant that has never answered. `auto`'s first test adds up to
+# this in about 1,700 ticks, which outlasts the longest dead time that it caters for.
 _FIRST_PATIENCE = 550.0
 # Latencies. An answer against a load, or from a weaker actuator, takes longer than the first.
 _LATENCIES = 3.0

@@ -128,7 +128,7 @@ def identify(source: Path, samples: Samples, past_samples: bool = True) -> Ident
 
 
 def _part(response: Response, columns: slice) -> Response:
-    figures = ("gain", "slope", "response_time", "dead_time")
+    figures = ("gain", "gain_std", "slope", "response_time", "dead_time")
     return replace(response, **{name: getattr(response, name)[:, columns] for name in figures})
 
 

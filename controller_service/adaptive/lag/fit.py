@@ -63,40 +63,40 @@ class LagFit(Workspace):
     start: int
     next: int
     surprised_at: int
+    # Before this block `scores` are not its own: it knows the plant from other data.
+    scored_from: int
     # Before this block the lags still hold readings that were made up, and only c is learned.
     blind_until: int
     # The log-density that each recent block had before it was learned, or 0 if it was not.
     scores: Vector
     # Per input, the greatest certainty before a surprise reopened its gain.
     proof: Vector
+    # The prior deviation of each b.
+    gain_std: float
     error: float
     z: Vector
     gain: Vector
     KEPT = (
         *("row", "structure", "theta", "memory", "lags", "rates", "centre", "noise", "floor"),
-        *(
-            "transient",
-            "motion",
-            "load_variance",
-            "start",
-            "next",
-            "surprised_at",
-            "scores",
-            "proof",
-        ),
-        *("blind_until", "error", "z"),
+        *("transient", "motion", "load_variance", "start", "next", "surprised_at", "scores"),
+        *("proof", "blind_until", "scored_from", "error", "z", "gain_std"),
     )
 
     def __init__(
         self, n: int, m: int, row: int, unknowns: int, tunables: LagTunables, loads: int = 0
     ) -> None:
         self.n, self.m, self.width, self.row, self.tunables = n, m, m + loads, row, tunables
+        self.gain_std = tunables.gain_std
         self.structure, self.scores = np.zeros(DELAYS + self.width), np.zeros(BLOCKS)
         self.structure[[ORDER, TAPS, BEFORE]] = 1, 1, AT_REST
         self.theta, self.z, self.gain = (mx.zeros(unknowns) for _ in range(3))
         self.memory = mx.zeros(unknowns, unknowns).reshape(-1)
         self.lags, self.rates = np.zeros((2, n + self.width + 1, MAX_TERMS + 1))
         self.centre, self.proof = np.zeros(n + self.width), np.zeros(m)
+
+    def blank(self) -> "LagFit":
+        """Another with room for the same."""
+        return LagFit(self.n, self.m, self.row, len(self.theta), self.tunables, self.width - self.m)
 
 
 @kernel
@@ -188,6 +188,15 @@ def relative_doubt(fit: LagFit, j: int) -> float:
 
 
 @kernel
+def relative_size(fit: LagFit, j: int) -> float:
+    """Input j's lasting effect over the largest input's."""
+    largest = 0.0
+    for other in range(fit.m):
+        largest = max(largest, abs(effect(fit, other)))
+    return abs(effect(fit, j)) / largest if largest else 0.0
+
+
+@kernel
 def copy_fit(out: LagFit, fit: LagFit) -> None:
     """`out` keeps its scores from before `fit` began."""
     mx.copy_vector(out.structure, fit.structure)
@@ -200,7 +209,7 @@ def copy_fit(out: LagFit, fit: LagFit) -> None:
         mx.copy_vector(out.lags[s], fit.lags[s])
         mx.copy_vector(out.rates[s], fit.rates[s])
     out.noise, out.floor, out.transient = fit.noise, fit.floor, fit.transient
-    out.blind_until = fit.blind_until
+    out.blind_until, out.scored_from, out.gain_std = fit.blind_until, fit.scored_from, fit.gain_std
     out.motion, out.load_variance, out.error = fit.motion, fit.load_variance, fit.error
     out.start, out.next, out.surprised_at = fit.start, fit.next, fit.surprised_at
     for index in range(max(fit.start, fit.next - BLOCKS), fit.next):

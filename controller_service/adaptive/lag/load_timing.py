@@ -89,7 +89,7 @@ def _replay(timing: LoadTiming, fit: LagFit, level: int, j: int) -> int:
     start, order = oldest(history, level) + 1, int(fit.structure[ORDER])
     trial.row = fit.row
     mx.copy_vector(trial.structure, fit.structure)
-    regressor.attach(trial, history, level, start)
+    regressor.attach(trial, history, level, start, True)
     for k in range(order):
         timing.lags[k] = block(history, level, start - 1)[fit.n + j]
     for t in range(completed(history, level) - start):

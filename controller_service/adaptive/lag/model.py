@@ -13,6 +13,8 @@ from protocol.arrays import Array
 
 # How far a step response is followed.
 STEP_BLOCKS = 96
+# In the second half of that, a ramp grows by a factor of 2, and a parabola by 4.
+_RUNAWAY_GROWTH = 3.0
 
 
 class LagModel(Workspace):
@@ -34,16 +36,18 @@ class LagModel(Workspace):
     c: Vector
     # For each input, the response (blocks, n) to its unit step.
     step: Stack
-    # Per state, in blocks: its rise_time, and how much of that is dead time.
+    # Per state, in blocks: its rise time, and how much of that is dead time.
     rise_time: Vector
     dead: Vector
-    KEPT = ("level", "order", "taps", "A", "B", "delay", "c", "step", "rise_time")
+    # Per input, the size of step by which the rise time is measured.
+    unit: Vector
+    KEPT = ("level", "order", "taps", "A", "B", "delay", "c", "step", "rise_time", "dead", "unit")
 
     def __init__(self, n: int, m: int, order: int, loads: int = 0) -> None:
         self.n, self.m, self.width = n, m, m + loads
         self.A, self.B = np.zeros((order, n, n)), np.zeros((MAX_TERMS, n, self.width))
         self.delay, self.c, self.rise_time = np.zeros((n, self.width)), np.zeros(n), np.ones(n)
-        self.dead = np.ones(n)
+        self.dead, self.unit = np.ones(n), np.ones(m)
         self.step = np.zeros((m, STEP_BLOCKS, n))
 
 
@@ -97,7 +101,7 @@ def difference_weight(power: int, age: int) -> float:
 
 @kernel
 def measure_rise_time(model: LagModel) -> None:
-    """Fill `step`, `dead` and `rise_time`: when the lasting response reaches 1, or half its size."""
+    """Fill `step`, `dead` and `rise_time`: when a step in use brings 1, or half of its effect."""
     for j in range(model.m):
         _simulate_step(model, j)
     for i in range(model.n):
@@ -106,7 +110,11 @@ def measure_rise_time(model: LagModel) -> None:
             step, mean = model.step[j], 0.0
             for t in range(STEP_BLOCKS):
                 mean += step[t, i] / STEP_BLOCKS
-            height, t, sign = min(1.0, 0.5 * abs(mean)), 0, _direction(model, i, j, mean)
+            height, t, sign = (
+                min(1.0 / model.unit[j], 0.5 * abs(mean)),
+                0,
+                _direction(model, i, j, mean),
+            )
             while t < STEP_BLOCKS - 1 and not step[t, i] * sign >= height:
                 t += 1
             # Each input counts by how fast it moves the state.
@@ -116,6 +124,18 @@ def measure_rise_time(model: LagModel) -> None:
             strongest += weight
         model.dead[i] = dead / strongest if 0.0 < strongest < math.inf else STEP_BLOCKS
         model.rise_time[i] = rise_time / strongest if 0.0 < strongest < math.inf else STEP_BLOCKS
+
+
+@kernel
+def runs_away(model: LagModel) -> bool:
+    """Whether the step responses grow faster than a ramp."""
+    early = late = 0.0
+    for j in range(model.m):
+        for t in range(STEP_BLOCKS):
+            for i in range(model.n):
+                size = abs(model.step[j, t, i])
+                early, late = max(early, size * (2 * t < STEP_BLOCKS)), max(late, size)
+    return late > _RUNAWAY_GROWTH * early
 
 
 @kernel

@@ -20,7 +20,7 @@ from controller_service.numerics.workspace import Matrix, Vector, Workspace
 from controller_service.planning.riccati import Regulator, resize, solve_steady
 from protocol.arrays import Array
 
-_DOUBLINGS, _TOLERANCE = 12, 1e-4
+_DOUBLINGS, _TOLERANCE = 16, 1e-4
 # A new filter is run over this many blocks, by which time it has forgotten how it began.
 _REPLAYED_BLOCKS = 100
 # With more states than inputs, this share of a load's variance is the state's own.
@@ -52,9 +52,9 @@ class Observer(Workspace):
 
 
 @kernel
-def design(observer: Observer, lq: Regulator, variances: Array, speed: float) -> None:
+def design(observer: Observer, lq: Regulator, variances: Array, speed: float, reset: float) -> bool:
     """Let each load wander so fast that the filter's bandwidth is ω = `speed` over the mean of
-    rise_time and dead time.
+    rise time and dead time.
 
     For readings of variance v, that takes a variance per block of v ω² |1 − Σ Aₖe⁻ⁱᵏω|².
     """
@@ -67,17 +67,22 @@ def design(observer: Observer, lq: Regulator, variances: Array, speed: float) ->
             lq.A[n + place, n + i] = model.A[place // n, i, place % n]
         omega = 2.0 * speed / (model.rise_time[i] + min(model.dead[i], model.rise_time[i]))
         lq.R[i, i] = variances[i]
-        lq.Q[i, i] = variances[i] * omega**2 * _stiffness(model, i, omega)
+        lq.Q[i, i] = variances[i] * (reset * omega) ** 2 * _stiffness(model, i, omega)
+        observer.predicted[i] = math.sqrt(1.0 - reset**2) / (reset * omega)
     if n > model.m:
         _enter_with_inputs(model, lq.Q, observer.column)
+    for i in range(n):
+        for j in range(n):
+            lq.Q[n + i, n + j] = observer.predicted[i] * lq.Q[i, j] * observer.predicted[j]
     for place in range(2 * n, size):
         lq.A[place - n, place] = 1.0
-    solve_steady(lq, _DOUBLINGS, _TOLERANCE)
+    converged = solve_steady(lq, _DOUBLINGS, _TOLERANCE)
     mx.transpose(lq.K, lq.PB)
     mx.solve(lq.H, lq.K, n)
     for i in range(n):
         for place in range(size):
             observer.L[i, place] = lq.K[i, place]
+    return converged
 
 
 @kernel

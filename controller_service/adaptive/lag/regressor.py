@@ -19,14 +19,15 @@ _ARRIVED = 0.999
 
 
 @kernel
-def attach(fit: LagFit, history: History, level: int, start: int) -> None:
+def attach(fit: LagFit, history: History, level: int, start: int, centres: bool) -> None:
     """Make the lags ready for block `start`, by running them over the blocks before it."""
     n, omega = fit.n, lag.bandwidth(fit)
     first = max(start - 1 - settling_blocks(fit), oldest(history, level))
     for s in range(n + fit.width):
         delay = 0 if s < n else int(fit.structure[DELAYS + s - n])
-        fit.centre[s] = block(history, level, first - delay)[s]
-        rest_at(fit, s, fit.centre[s])
+        value = block(history, level, first - delay)[s]
+        fit.centre[s] = value if centres else fit.centre[s]
+        rest_at(fit, s, value)
     # Leaving an unknown input is a load that arrives with the dead time.
     rest_at(fit, n + fit.width, 0.0 if fit.structure[BEFORE] == TAKEN_OVER else 1.0)
     for k in range(len(fit.z)):

@@ -35,10 +35,12 @@ class LagRegulator(Workspace):
     G_u: Stack
     ages: int
     H: Matrix
+    # Whether the last Riccati equation had a stabilising solution.
+    converged: int
     # The shared dead time, and where each input's past begins in the Riccati equation's state.
     shared: int
     first: Vector
-    KEPT = ("G_x", "G_u", "ages", "H")
+    KEPT = ("G_x", "G_u", "ages", "H", "converged")
 
     def __init__(self, model: LagModel, most_delay: int) -> None:
         n, m, terms = model.n, model.m, len(model.A)
@@ -49,7 +51,7 @@ class LagRegulator(Workspace):
 
 @kernel
 def weigh_moves(regulator: LagRegulator, share: float, slowness: Array) -> None:
-    """Choose S so that an input takes about `share` of the rise_time to make a move.
+    """Choose S so that an input takes about `share` of the rise time to make a move.
 
     slowness[j] is the error over the most that input j can move in a block, which adds its square.
     """
@@ -66,7 +68,7 @@ def weigh_moves(regulator: LagRegulator, share: float, slowness: Array) -> None:
 def solve(regulator: LagRegulator, lq: Regulator) -> float:
     """Solve the model's Riccati equation in `lq`. Returns the cost of unit errors, summed."""
     _load(regulator, lq)
-    solve_steady(lq, _DOUBLINGS, _TOLERANCE)
+    regulator.converged = solve_steady(lq, _DOUBLINGS, _TOLERANCE)
     n, cost = regulator.model.n, 0.0
     for row in range(n * regulator.model.order):
         for column in range(row % n, n * regulator.model.order, n):

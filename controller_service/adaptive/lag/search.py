@@ -29,6 +29,10 @@ _LEAST_BLOCKS, _DOUBLINGS = 16, 4
 _HOPELESS = -60.0
 # A load has come through the lags after this many blocks, and twice their time.
 _FIRST_BLOCKS = 4
+# The log-odds against a direction that is known. They are more than a load can fake.
+_KNOWN_ODDS = 30.0
+# Small steps suggest a strong actuator: the prior of a gain widens by this power of their size.
+_PRIOR_POWER = 0.7
 
 
 class StructureSearch(Workspace):
@@ -43,9 +47,13 @@ class StructureSearch(Workspace):
     restless: int
     # The direction (n, m) that the law has been acting on, or 0.
     acted_on: Matrix
+    # The direction (n, m) of each state's main input when it last held a set-point, or 0.
+    known: Matrix
     # Whether the recent data hold enough for a fit to be restarted on them.
     restarts: int
-    KEPT = ("generator", "restless", "restarts", "acted_on")
+    # The smallest step that an input is making, at most 1. A small one is for a strong actuator.
+    unit: float = 1.0
+    KEPT = ("generator", "restless", "restarts", "acted_on", "known", "unit")
 
     def __init__(
         self, history: History, sensors: Sensors, trial: LagFit, limits: tuple[int, int], seed: int
@@ -53,7 +61,7 @@ class StructureSearch(Workspace):
         self.history, self.sensors, self.trial = history, sensors, trial
         self.most_order, self.most_delay = limits
         self.generator = Generator(seed)
-        self.direction, self.acted_on = np.zeros((2, trial.n, trial.m))
+        self.direction, self.acted_on, self.known = np.zeros((3, trial.n, trial.m))
 
 
 @kernel
@@ -66,6 +74,7 @@ def refit(search: StructureSearch, fit: LagFit, level: int, start: int, rival: L
         structure[BEFORE] = forms.MOVING
     elif structure[BEFORE] == forms.AT_REST and search.restless:
         structure[BEFORE] = forms.TAKEN_OVER
+    fit.gain_std = fit.tunables.gain_std / search.unit**_PRIOR_POWER
     block_noise = block_variance(sensors, fit.row, 1 << level)
     update.restart(fit, history, level, first, block_noise, block_variance(sensors, fit.row, 1))
     return update.catch_up(fit, history, level, rival.scores, _HOPELESS)
@@ -77,7 +86,7 @@ def refit_at(search: StructureSearch, out: LagFit, fit: LagFit, old: int, level:
     out.row = fit.row
     mx.copy_vector(out.structure, fit.structure)
     forms.rescale(out.structure, level - old)
-    refit(search, out, level, (fit.start << old) >> level, out)
+    refit(search, out, level, (fit.scored_from << old) >> level, out)
 
 
 @kernel
@@ -88,7 +97,7 @@ def challenge(search: StructureSearch, fit: LagFit, level: int) -> None:
     lead += _plausibility(search, trial) - _plausibility(search, fit)
     if trial.start <= fit.start:
         lead += _overcharge(trial) - _overcharge(fit)
-    elif fit.start < 0 and fit.surprised_at == 0:
+    elif fit.start < 0 and fit.surprised_at == fit.scored_from:
         # A model that was handed in stands until it is surprised.
         return
     elif search.restarts and lag.may_replace(trial, fit):
@@ -119,7 +128,7 @@ def _lead_until_surprise(trial: LagFit, fit: LagFit) -> float:
 def _propose(search: StructureSearch, fit: LagFit, level: int) -> int:
     """Give the trial a structure near `fit`'s. Returns the block from which to fit it."""
     generator, structure, couples = search.generator, search.trial.structure, fit.n > 1
-    count, start, kind = completed(search.history, level), fit.start, draw(generator, _RARE)
+    count, start, kind = completed(search.history, level), fit.scored_from, draw(generator, _RARE)
     search.trial.row = fit.row
     mx.copy_vector(structure, fit.structure)
     if kind == 0:
@@ -128,7 +137,7 @@ def _propose(search: StructureSearch, fit: LagFit, level: int) -> int:
         start = max(start, count - (_LEAST_BLOCKS << draw(generator, _DOUBLINGS)))
     if draw(generator, _RARE) == 0:
         forms.simplify(structure, generator, couples)
-    again = start == fit.start or draw(generator, 2) == 1
+    again = start == fit.scored_from or draw(generator, 2) == 1
     while again:
         forms.mutate(structure, generator, couples, min(count - start, search.most_delay))
         again = draw(generator, 2) == 1
@@ -151,6 +160,8 @@ def _plausibility(search: StructureSearch, fit: LagFit) -> float:
             odds -= tunables.restart_odds
         if search.acted_on[fit.row, j] * lag.effect(fit, j) < -lag.effect_std(fit, j):
             odds -= 0.5 * tunables.restart_odds
+        if search.known[fit.row, j] * lag.effect(fit, j) < 0.0:
+            odds -= _KNOWN_ODDS
     return odds
 
 
@@ -162,7 +173,5 @@ def _overcharge(fit: LagFit) -> float:
     """
     odds = 0.0
     for j in range(fit.width):
-        odds += math.log(
-            fit.tunables.gain_std / math.hypot(lag.effect(fit, j), lag.effect_std(fit, j))
-        )
+        odds += math.log(fit.gain_std / math.hypot(lag.effect(fit, j), lag.effect_std(fit, j)))
     return odds

@@ -29,7 +29,13 @@ class Sensors(Workspace):
     last_move: Vector
     last_bend: Vector
     samples: int
-    KEPT = ("variance", "recent", "step", "smallest_move", "last_move", "last_bend", "samples")
+    # The tick at which a reading last changed, and the fewest ticks there have been between two.
+    changed_at: int
+    period: int
+    KEPT = (
+        *("variance", "recent", "step", "smallest_move", "last_move", "last_bend", "samples"),
+        *("changed_at", "period"),
+    )
 
     def __init__(self, n: int) -> None:
         self.variance, self.recent = np.full((2, n), _FIRST_VARIANCE)
@@ -37,7 +43,7 @@ class Sensors(Workspace):
 
 
 @kernel
-def note_reading(sensors: Sensors, reading: Array, previous: Array) -> None:
+def note_reading(sensors: Sensors, reading: Array, previous: Array, tick: int) -> None:
     sensors.samples += 1
     count = min(sensors.samples - _ORDER + 1, _MEMORY_TICKS)
     for i in range(len(sensors.variance)):
@@ -55,6 +61,11 @@ def note_reading(sensors: Sensors, reading: Array, previous: Array) -> None:
         sensors.last_move[i], sensors.last_bend[i] = move, bend
         if abs(move) > _STILL and not 0.0 < sensors.smallest_move[i] < abs(move):
             sensors.smallest_move[i] = abs(move)
+        if abs(move) > _STILL and tick != sensors.changed_at:
+            if 0 < sensors.changed_at < tick:
+                gap = tick - sensors.changed_at
+                sensors.period = min(sensors.period, gap) if sensors.period else gap
+            sensors.changed_at = tick
         if abs(move) <= _STILL or sensors.step[i] > 0.0:
             sensors.step[i] = sensors.smallest_move[i]
 

@@ -26,7 +26,7 @@ _FIRST_SMOOTHING = 3
 def start_from(learner: LagLearner, model: StartingModel) -> None:
     """Make `model`, which is in the learner's scaled units, what it has learned so far."""
     A, B = np.array([model.A, *model.A_past]), np.array([model.B, *model.B_past])
-    learner.level, learner.has_law, learner.waiting = model.stride.bit_length() - 1, 1, 0
+    learner.level, learner.has_law = model.stride.bit_length() - 1, 1
     for i, fit in enumerate(learner.fits):
         order, taps, coupled = _length(A[:, i]), _length(B[:, i]), np.delete(A[:, i], i, 1).any()
         fit.structure[[ORDER, TAPS, SMOOTHING]] = order, taps, _FIRST_SMOOTHING

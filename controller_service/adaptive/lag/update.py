@@ -12,7 +12,7 @@ from controller_service.adaptive.lag import fit as lag
 from controller_service.adaptive.lag import regressor
 from controller_service.adaptive.lag.fit import LagFit
 from controller_service.adaptive.lag.history import BLOCKS, EXCITED, READ, History, block, completed
-from controller_service.adaptive.lag.structure import AT_REST, BEFORE, ORDER
+from controller_service.adaptive.lag.structure import AT_REST, BEFORE, COUPLED, MOVING, ORDER
 from controller_service.numerics import matrices as mx
 from controller_service.numerics.kernels import kernel
 from controller_service.numerics.simd import reshaped
@@ -57,7 +57,7 @@ def restart(
     for k in range(len(theta)):
         theta[k] = 0.0
     for k in range(lag.input_index(fit, fit.width)):
-        C[k, k] = 1.0 if 0 < k < lag.input_index(fit, 0) else tunables.gain_std**2
+        C[k, k] = 1.0 if 0 < k < lag.input_index(fit, 0) else fit.gain_std**2
     for k in range(order):
         theta[own + k] = -(_PRIOR_POLE ** (order - k)) * (order if k else 1)
     if fit.structure[BEFORE] == AT_REST:
@@ -67,18 +67,31 @@ def restart(
     set_floor(fit, block_noise)
     fit.noise, fit.transient = block_noise + tunables.accuracy**2, tick_noise
     fit.load_variance = fit.motion = 0.0
-    fit.start = fit.next = fit.surprised_at = fit.blind_until = start
-    regressor.attach(fit, history, level, start)
+    fit.start = fit.next = fit.surprised_at = fit.blind_until = fit.scored_from = start
+    regressor.attach(fit, history, level, start, True)
 
 
 @kernel
-def carry_over(fit: LagFit, history: History) -> None:
-    """Go on with a history that has just begun. The plant may be on the move, under a new load."""
+def carry_over(fit: LagFit, history: History, level: int) -> None:
+    """Go on from now, with what other data have taught. The load may be a new one."""
+    now = completed(history, level)
+    fit.structure[BEFORE] = MOVING
+    regressor.attach(fit, history, level, now, False)
+    C = lag.covariance(fit)
     for s in range(fit.n + fit.width):
-        regressor.rest_at(fit, s, history.first[s])
-    regressor.rest_at(fit, fit.n + fit.width, 1.0)
+        if s >= fit.n or s == fit.row or fit.structure[COUPLED]:
+            place = lag.input_index(fit, s - fit.n) if s >= fit.n else lag.state_index(fit, s)
+            fit.z[place] = fit.rates[s, 0] - fit.centre[s]
+            _shift(fit, C, s, place)
+    if history.ticks == 0 and fit.n <= fit.m:
+        # A start without a bump: the input in force is taken to hold the plant.
+        fit.theta[0] = 0.0
+    for k in range(1, len(C)):
+        # So that doubt about a gain does not move the prediction for the present input.
+        C[0, k] = C[k, 0] = 0.0
     fit.transient, fit.load_variance, fit.motion = 1.0, fit.floor, 0.0
-    fit.start, fit.next, fit.surprised_at, fit.blind_until = -BLOCKS, 0, 0, 0
+    fit.start, fit.next = -BLOCKS, now
+    fit.surprised_at = fit.blind_until = fit.scored_from = now
 
 
 @kernel
@@ -97,7 +110,7 @@ def catch_up(fit: LagFit, history: History, level: int, rival: Array, hopeless: 
         if sample[READ] > 0.0:
             if before[READ] == 0.0 and _ends_long_gap(history, level, fit.next):
                 fit.blind_until = fit.next + regressor.settling_blocks(fit)
-            excited = sample[EXCITED] > 0.0 and fit.next >= fit.blind_until
+            excited = sample[EXCITED] >= 0.5 and fit.next >= fit.blind_until
             score = _learn(fit, target, omega, excited)
         fit.scores[place] = score
         lead += score - rival[place]

@@ -16,16 +16,16 @@ from protocol.arrays import Array
 # Given the tick, every reading so far and a generator, what the controller is shown.
 Sensor = Callable[[int, list[Array], np.random.Generator], Array]
 
-_SETTLED_FROM, _BURST_AT = 1000, 800
+_SETTLED_TICKS, _BURST_AT = 200, 800
 _UNPLUGGED_READING = -127.0
 
 
 def _rms(errors: Array) -> float:
-    return float(np.sqrt(np.mean(errors[_SETTLED_FROM:] ** 2)))
+    return float(np.sqrt(np.mean(errors[-_SETTLED_TICKS:] ** 2)))
 
 
 def _mean(errors: Array) -> float:
-    return float(abs(errors[_SETTLED_FROM:].mean()))
+    return float(abs(errors[-_SETTLED_TICKS:].mean()))
 
 
 def _peak(errors: Array, since: int = 0) -> float:
@@ -37,12 +37,14 @@ class Case:
     """`measure` of the true errors must be at most `limit`.
 
     `actuator` gives the input really delivered, which the controller hears of if it is `reported`.
+    `u_start` is what it is told of the input before the run.
     """
 
     rig: Rig = HEATER
     sensor: Sensor = lambda tick, readings, _: readings[tick]
     actuator: Callable[[Array], Array] = lambda u: u
     reported: bool = False
+    u_start: float | None = None
     measure: Callable[[Array], float] = _rms
     figure: str = "rms error once settled (°C)"
     limit: float = 1.0
@@ -68,7 +70,11 @@ def _burst(length: int) -> Case:
 
 
 def _shut_below(percent: float) -> Case:
-    return Case(actuator=lambda u: np.maximum(u - percent, 0) * 100 / (100 - percent))
+    def actuator(u: Array) -> Array:
+        return np.maximum(u - percent, 0) * 100 / (100 - percent)
+
+    # A test that starts small takes up to 1,500 ticks to open the valve.
+    return Case(replace(HEATER, phase_ticks=2200), actuator=actuator)
 
 
 _RELAY = Case(actuator=lambda u: np.where(u > 50, 100.0, 0.0), reported=True)
@@ -87,9 +93,8 @@ CASES = {
     "a valve shut below 60%": _shut_below(60),
     "two readings of −127": _burst(2),
     "three readings of −127": _burst(3),
-    # The pump starts at 0, so some sag is certain: a well-tuned PI loses 2.4 cm.
     "a start on the set-point": Case(
-        TANKS_AT_REST, measure=_peak, figure="largest error (cm)", limit=3
+        TANKS_AT_REST, u_start=50, measure=_peak, figure="largest error (cm)", limit=3
     ),
 }
 
@@ -113,4 +118,5 @@ def measure_case(case: Case, step: Callable[..., Any], seed: int) -> float:
 
 def auto_on_case(name: str, seed: int) -> Result:
     case = CASES[name]
-    return {"figure": measure_case(case, Controller(**case.rig.settings, seed=seed).step, seed)}
+    controller = Controller(**case.rig.settings, u_start=case.u_start, seed=seed)
+    return {"figure": measure_case(case, controller.step, seed)}

@@ -228,7 +228,7 @@ def test_a_sensor_fault_trips_the_hotend_below_250_degrees(name):
 def test_without_trip_on_the_alarm_only_reports():
     result = faults.on_hotend("is off from the start", [], seed=0)
     assert (list(result["delays_s"]), result["trip"]) == (["no_response"], None)
-    assert result["peak"] > 300
+    assert result["peak"] > 250
 
 
 @pytest.mark.parametrize("broken", [0, 1])

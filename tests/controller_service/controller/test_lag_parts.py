@@ -159,8 +159,8 @@ def test_what_was_learned_starts_another_controller():
 
 def sensors_after(readings):
     sensors = sensing.Sensors(1)
-    for previous, reading in zip(readings[:-1, None], readings[1:, None], strict=True):
-        sensing.note_reading(sensors, reading, previous)
+    for tick in range(1, len(readings)):
+        sensing.note_reading(sensors, readings[tick, None], readings[tick - 1, None], tick)
     return sensors
 
 

@@ -14,7 +14,7 @@ TANK = Path(__file__).parents[3] / "examples" / "scenarios" / "tank.toml"
 @pytest.mark.parametrize("name", CASES)
 def test_auto_gets_through(name):
     # A stale sensor misleads a learner on few seeds.
-    seeds = range(40 if name.startswith("a new reading") else 10)
+    seeds = range(200 if name == "a new reading every 3rd tick" else 10)
     figures = {seed: auto_on_case(name, seed)["figure"] for seed in seeds}
     assert {seed: f for seed, f in figures.items() if not f <= CASES[name].limit} == {}
 

@@ -1,4 +1,5 @@
 import json
+import re
 
 import numpy as np
 import pytest
@@ -27,7 +28,8 @@ def test_a_lag_with_dead_time_gives_its_own_figures_back(lag):
 def test_blocks_are_counted_in_ticks():
     found = describe(with_poles(np.exp(-1 / 8), stride=32, delay=5), 0.1, dt=None)
     assert found.response_time.item() == pytest.approx(32 * 12.5, rel=0.01)
-    assert found.text(0, 0) == "gain 1, response time 400 ticks, dead time 145 ticks"
+    # The exact figure is 400.5, which may round either way.
+    assert re.fullmatch("gain 1, response time 40[01] ticks, dead time 145 ticks", found.text(0, 0))
 
 
 @pytest.mark.parametrize("pole", [1, 1 - 1e-8])
