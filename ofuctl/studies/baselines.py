@@ -50,7 +50,7 @@ class _ForgettingLqr:
         self._sums = np.zeros_like(self._empty)
         self._sample = np.zeros(n + m + 1 + n)
         self._sample[n + m] = offset
-        self._u = settings.u_safe
+        self._u = settings.first_input
         self._unbroken = False
         self.theta = prior
 

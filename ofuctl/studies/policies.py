@@ -76,7 +76,7 @@ def fixed_gain(plant: Simulation) -> Array:
 def _fixed_lqr(plant: Simulation) -> Callable[..., Array]:
     K = fixed_gain(plant)
     assert plant.linear
-    first, u = plant.linear.dynamics, plant.checked.u_safe.copy()
+    first, u = plant.linear.dynamics, plant.checked.first_input.copy()
 
     def step(x: Array, x_ref: Array | None, u_applied: Array | None) -> Array:
         # A bad reading holds the last input.

@@ -1,4 +1,4 @@
-"""The kinds of rig on which `auto` is only ever judged. Tuning on one would spoil the report."""
+"""The kinds of rig that `auto`'s tuning leaves out. Failures on most of them have been studied."""
 
 from collections.abc import Sequence
 from math import exp, pi, sin, sqrt
@@ -406,6 +406,9 @@ def _flow_cooler(dice: Dice) -> Design:
         reversible=False,
     )
 
+
+# These have only ever been scored. Looking into a run on one would spoil the report.
+UNSTUDIED_KINDS = ("heat exchanger", "coupled tanks", "flow cooler")
 
 HELD_OUT_KINDS: dict[str, Kind] = {
     "Wood-Berry column": _wood_berry,

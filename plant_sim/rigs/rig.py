@@ -93,6 +93,13 @@ class Rig:
         vectors = {name: getattr(self, name).tolist() for name in ("u_min", "u_max", "x_scale")}
         return {"n": self.n, "m": self.m, **vectors}
 
+    @property
+    def resting_input(self) -> Array:
+        """The input before the run, as a device that can be read back would tell it."""
+        first = self.phases[0]
+        u = (np.array(self.resting_drive) - first.drive_offset) / first.drive_gain
+        return np.asarray(np.clip(u, self.u_min, self.u_max))
+
     def sampled_every(self, dt: float) -> "Rig":
         """The same rig and programme at another rate."""
         ratio = self.dt / dt

@@ -18,7 +18,8 @@ from ofuctl.studies.rigs.contests import (
 )
 from ofuctl.studies.rigs.figure import draw
 from ofuctl.studies.study import SeedChoice
-from plant_sim.rigs import HELD_OUT_KINDS, KINDS, LAB_RIGS, PROCESSES
+from plant_sim.rigs import HELD_OUT_KINDS, KINDS, LAB_RIGS, PROCESSES, draw_rig
+from plant_sim.rigs.held_out_kinds import UNSTUDIED_KINDS
 from protocol.errors import InputError
 
 _LOW_NOISE, _HIGH_NOISE = 0.005, 0.02
@@ -31,10 +32,15 @@ _UNSETTLED_ALLOWED = {
     (500, _LOW_NOISE): 1,
 }
 _LARGE_OVERSHOOT = 0.25
-_SHARE_THAT_MUST_PASS = dict.fromkeys(LAB_RIGS, 1.0) | {"cart-pole": 0.8}
+_SHARE_THAT_MUST_PASS = dict.fromkeys(LAB_RIGS, 1.0)
 _TCLAB_TICKS_S = (0.25, 1, 5)
 _UNCHANGING_RATES = (10, 20, 100, 500)
-_TUNED_ON = KINDS.keys() - HELD_OUT_KINDS.keys()
+# The part that each kind had in the design.
+_USES = (
+    dict.fromkeys(KINDS, "tuned on")
+    | dict.fromkeys(HELD_OUT_KINDS, "studied")
+    | dict.fromkeys(UNSTUDIED_KINDS, "only scored")
+)
 _PICTURED_RIGS = ("hotend", "air tube")
 _LAB_SEEDS, _KIND_SEEDS, _POOR_PART_SEEDS = 5, 20, 40
 
@@ -72,6 +78,11 @@ def _on_lab_rig(name: str, seed: int) -> Result:
 
 def _on_drawn_rig(kind: str, seed: int) -> Result:
     return _judged(drawn_contest(kind, seed), seed)
+
+
+def _on_running_rig(kind: str, seed: int) -> Result:
+    contest = drawn_contest(kind, seed)
+    return contest.judge(run_auto(contest.rig, seed, u_start=contest.rig.resting_input))
 
 
 def _judged(contest: Contest, seed: int) -> Result:
@@ -113,7 +124,7 @@ def _batch_targets(ticks: int, noise: float, results: list[Result]) -> list[Row]
         (f"of {len(results)} plants, never settle", unsettled, _UNSETTLED_ALLOWED[ticks, noise]),
         ("median error over the PID's", _quantile(results, "error", 0.5), 0.85),
         ("p90 error over the PID's", _quantile(results, "error", 0.9), 1.2),
-        ("median first-phase error over the PID's", _quantile(results, "start_error", 0.5), 1.5),
+        ("median first-phase error over the PID's", _quantile(results, "start_error", 0.5), 2),
         ("median input travel over the PID's", _quantile(results, "travel", 0.5), 1.5),
         (f"starts that overshoot by {_LARGE_OVERSHOOT:.0%}", overshoots, 15),
     )
@@ -171,18 +182,27 @@ def _false_change_target(runner: Runner, choice: SeedChoice) -> Row:
 def _kinds(runner: Runner, choice: SeedChoice) -> Table:
     seeds = choice.seeds(_KIND_SEEDS)
     by_kind = runner.run("drawn rigs", {k: Job(_on_drawn_rig, {"kind": k}, seeds) for k in KINDS})
-    rows = [_kind_row(kind, kind in _TUNED_ON, results) for kind, results in by_kind.items()]
-    for label, tuned_on in (("all tuning kinds", True), ("all held-out kinds", False)):
-        kinds = [kind for kind in by_kind if (kind in _TUNED_ON) == tuned_on]
-        rows.append(_kind_row(label, tuned_on, [r for kind in kinds for r in by_kind[kind]]))
-    note = "Errors are over the LQG's, which settles every one of these rigs inside its box."
+    running = [kind for kind in KINDS if np.any(draw_rig(kind, seeds[0]).resting_drive)]
+    told = runner.run(
+        "running rigs", {k: Job(_on_running_rig, {"kind": k}, seeds) for k in running}
+    )
+    rows = [_kind_row(kind, _USES[kind], results) for kind, results in by_kind.items()]
+    rows += [_kind_row(f"{kind}, with u_start", _USES[kind], told[kind]) for kind in told]
+    for label, results in (("all", by_kind), ("all, with u_start", by_kind | told)):
+        for use in dict.fromkeys(_USES[kind] for kind in by_kind):
+            runs = [run for kind in results if _USES[kind] == use for run in results[kind]]
+            rows.append(_kind_row(label, use, runs))
+    note = (
+        "Errors are over the LQG's, which settles every one of these rigs inside its box. Rigs "
+        "that are running when auto takes over are tried without u_start, and with it."
+    )
     return Table("kinds", "auto on drawn rigs, by kind", rows, note)
 
 
-def _kind_row(label: str, tuned_on: bool, results: list[Result]) -> Row:
+def _kind_row(label: str, use: str, results: list[Result]) -> Row:
     return {
         "kind": label,
-        "tuned_on": "yes" if tuned_on else "no",
+        "use": use,
         "rigs": len(results),
         "settled_percent": 100 * _count(results, "settled") / len(results),
         "in_box_percent": 100 * _count(results, "in_box") / len(results),

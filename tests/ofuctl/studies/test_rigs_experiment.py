@@ -27,7 +27,14 @@ def test_a_tiny_run_reports_every_kind_of_figure_and_draws_it(tmp_path, monkeypa
     assert 0.3 < rows["four tanks: median error over the LQG's"]["measured"] < 3
     assert rows["TCLab at 5 s: largest overshoot (°C)"]["target"] == "< 5"
     assert targets.rows[-1]["what"].endswith("per 100,000 of 1,000 ticks")
-    assert [(row["tuned_on"], row["rigs"]) for row in kinds.rows] == [("yes", 2), ("no", 2)] * 2
+    assert [(row["kind"], row["use"], row["rigs"]) for row in kinds.rows[2:]] == [
+        ("Vinante-Luyben column, with u_start", "studied", 2),
+        *(
+            (kind, use, 2)
+            for kind in ("all", "all, with u_start")
+            for use in ("tuned on", "studied")
+        ),
+    ]
     assert len(parts.rows) == len(poor_parts.CASES) + 1
     assert imread(tmp_path / "figure.png").std() > 0.05
 
