@@ -1,4 +1,4 @@
-"""The last release, installed from the history, against today's code."""
+"""Each release, installed from the history, against today's code."""
 
 import io
 import json
@@ -24,10 +24,11 @@ from tests.support import released_rig
 from tests.support.processes import ofuctl
 
 ROOT = Path(__file__).parents[1]
-RELEASE = "3d4e23d"
+RELEASES = {"0.1": "3d4e23d", "0.2.0": "18634b5"}
 # Internal modules that have no one successor, and the packages of kernels, which change freely.
 GONE = (
     "controller_service.estimation.",
+    "controller_service.lag",
     "controller_service.methods.",
     "controller_service.numerics.",
     "controller_service.planning.",
@@ -35,9 +36,9 @@ GONE = (
 )
 
 
-@pytest.fixture(scope="session")
-def source(tmp_path_factory):
-    git = ["git", "-C", ROOT, "archive", "--format=zip", RELEASE]
+@pytest.fixture(scope="session", params=RELEASES)
+def source(request, tmp_path_factory):
+    git = ["git", "-C", ROOT, "archive", "--format=zip", RELEASES[request.param]]
     if not shutil.which("git") or (done := subprocess.run(git, capture_output=True)).returncode:
         pytest.skip("needs a clone with its history")
     folder = tmp_path_factory.mktemp("release")
