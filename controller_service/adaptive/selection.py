@@ -212,7 +212,7 @@ def judge(selection: Selection, loop: Loop, looks_back: bool, favoured: bool, pr
 
 @kernel
 def _is_running_away(selection: Selection) -> bool:
-    """Whether the plant has left its set-point at once, or ever faster, before answering a step test."""
+    """Whether the plant has left its set-point at once, or ever faster, during a step test."""
     lag, history = selection.lag, selection.lag.history
     selection.by_default &= not lag.has_law and history.ticks < _WAKING_TICKS
     away = False

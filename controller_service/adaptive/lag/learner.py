@@ -75,7 +75,7 @@ class LagLearner(Workspace):
     KEPT = (
         *("sample", "reference", "anchor", "history", "sensors", "fits", "search", "law"),
         *("has_law", "level", "waited", "designs", "credit", "row", "stale", "unread"),
-        *("held_back", "load_anchor", "load_timing"),
+        *("held_back", "load_anchor", "load_timing", "has_answered"),
     )
 
     def __init__(self, n: int, m: int, tunables: LagTunables, seed: int, loads: int = 0) -> None:

@@ -17,7 +17,7 @@ class Bounds(Workspace):
     mean: Vector
     # A factor on R, at least 1, that keeps the law's demands within the rate limit.
     restraint: float = 1.0
-    KEPT = ("mean", "restraint")
+    KEPT = ("low", "high", "mean", "restraint")
 
     def __init__(self, m: int) -> None:
         self.low, self.high, self.mean = (mx.zeros(m) for _ in range(3))
