@@ -8,7 +8,7 @@ INSTALL := $(BIN)/python -m pip install --quiet --disable-pip-version-check -c c
 # The tests start hundreds of processes, each of which would compile its imports afresh.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: demo test other-blas soak lowest lint install
+.PHONY: demo test blas soak lowest lint install
 
 demo: .venv/base-installed
 	$(BIN)/ofuctl demo
@@ -17,7 +17,7 @@ test: .venv/dev-installed
 	$(BIN)/pytest -n 2 --dist worksteal
 
 # No verdict on the quality of control may turn on how the simulated plant is rounded.
-other-blas: .venv/dev-installed
+blas: .venv/dev-installed
 	OPENBLAS_CORETYPE=Haswell $(BIN)/pytest -q -p no:cacheprovider \
 		tests/controller_service/controller/test_poor_parts.py
 

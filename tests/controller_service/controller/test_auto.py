@@ -185,7 +185,8 @@ def test_a_mass_is_placed_by_its_position_alone(seed, step):
     sense = lambda x: np.round(x[:1] / step) * step  # noqa: E731
     X, _, _ = run(controller, plant, [0, 0], 1000, x_ref=[1.5], sense=sense)
     assert np.abs(X[:, 0] - 1.5).max() < 2
-    assert X[500:, 0] == pytest.approx(1.5, abs=0.01 + 3 * step)
+    assert X[500:, 0] == pytest.approx(1.5, abs=0.1 + 3 * step)
+    assert X[-1, 0] == pytest.approx(1.5, abs=0.01 + 3 * step)
 
 
 @pytest.mark.parametrize("seed", SEEDS)

@@ -38,7 +38,9 @@ def least_cost(distance, ticks, Q, R):
 
 
 @pytest.mark.parametrize(
-    "settings", [{}, {"past_samples": False}, {"response_time": 20}], ids=["auto", "state", "lag"]
+    "settings",
+    [{}, {"past_samples": False}, {"response_time": 20, "u_probe": 0.3}],
+    ids=["auto", "state", "lag"],
 )
 def test_a_move_at_the_speed_limit_costs_little_more_than_the_optimum(settings):
     controller, plant = trained(**settings)

@@ -74,13 +74,17 @@ def test_a_search_that_does_not_fit_is_retried_on_under_one_tick_in_a_hundred():
 
 @pytest.mark.skipif(sys.platform != "linux", reason="only Linux is told how to schedule")
 def test_zeromqs_thread_waits_its_turn_only_inside_the_cork():
-    def policies():
+    def threads():
         names = Path("/proc/self/task").glob("*/comm")
-        threads = [int(name.parent.name) for name in names if "ZMQbg/IO" in name.read_text()]
-        return {os.sched_getscheduler(thread) for thread in threads}
+        return {int(name.parent.name) for name in names if "ZMQbg/IO" in name.read_text()}
 
+    def policies():
+        return {os.sched_getscheduler(thread) for thread in threads()}
+
+    # An earlier test may have left a thread, and the new one takes a moment to name itself.
+    earlier = threads()
     with zmq.Context() as context, context.socket(zmq.DEALER):
-        wait_until(policies)
+        wait_until(lambda: threads() - earlier)
         with Cork():
             assert policies() == {os.SCHED_BATCH}
         assert policies() == {os.SCHED_OTHER}

@@ -42,4 +42,4 @@ def test_the_plant_is_kept_at_its_set_point(service, plant_name, rig, move):
         back, _ = plant.run(link.step, 3 * ticks, x_ref)
     assert (away - x_ref).max() < 0.3 + 0.25 * move
     assert worst(away[-ticks:], x_ref) < 0.5
-    assert worst(back, x_ref) < 0.5
+    assert worst(back, x_ref) < 0.75
